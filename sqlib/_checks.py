@@ -1,0 +1,62 @@
+"""Turn what users pass into arrays and numbers, or say what is wrong with it."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sqlib.errors import ModelError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def finite(values: Any, name: str) -> Array:
+    """Return a read-only float copy of a number, list, array or pandas object."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        array = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"{name} is not a number or a rectangular array of numbers ({error}). "
+            "Pass real numbers, in rows of equal length."
+        ) from None
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        where = f" at position {bad[0].tolist()}" if array.ndim else ""
+        raise ModelError(f"{name} holds NaN or an infinite value{where}. Replace or remove it.")
+    array.flags.writeable = False
+    return array
+
+
+def number(value: Any, name: str) -> float:
+    """Return one finite number."""
+    array = finite(value, name)
+    if array.ndim:
+        raise ModelError(f"{name} has shape {array.shape}. Pass a single number.")
+    return float(array)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
+    return int(value)
+
+
+def probabilities(values: Any, name: str) -> Array:
+    """Return a probability vector, or a matrix with one in each row."""
+    array = np.atleast_1d(finite(values, name))
+    if (array < 0).any():
+        raise ModelError(f"{name} holds a negative probability. Pass values from 0 to 1.")
+    sums = array.sum(axis=-1, keepdims=True)
+    bad = np.flatnonzero(np.abs(sums - 1) > 1e-8)
+    if len(bad):
+        which = f"Row {bad[0]} of {name}" if array.ndim > 1 else name
+        raise ModelError(
+            f"{which} sums to {sums.flat[bad[0]]:.10g}, not to one. Divide it by its sum."
+        )
+    return finite(array / sums, name)

@@ -1,0 +1,77 @@
+"""The errors that the library raises."""
+
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+
+class Error(Exception):
+    """Base class of every error that the library raises on purpose."""
+
+
+class ModelError(Error, ValueError):
+    """A model, process, argument or file that cannot be used as given."""
+
+
+class _StageError(Error):
+    """A linear program without an optimum, and the place where it was met."""
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        stage: int | None = None,
+        cell: int | None = None,
+        state: Mapping[str, Any] | None = None,
+        outcome: Mapping[str, Any] | None = None,
+        constraints: Sequence[str] = (),
+        writer: Callable[[str | PathLike[str]], None] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.stage = stage
+        self.cell = cell
+        self.state = dict(state or {})
+        self.outcome = dict(outcome or {})
+        self.constraints = tuple(constraints)
+        self._writer = writer
+
+    def write_lp(self, path: str | PathLike[str]) -> None:
+        """Write the linear program that failed to a file.
+
+        Parameters
+        ----------
+        path : path-like
+            A name that ends in ``.lp`` or ``.mps``.
+        """
+        if self._writer is None:
+            raise ModelError(
+                "This error does not come from a single stage, so there is no stage LP to write. "
+                "Call sq.solve on the same model to find the stage."
+            )
+        self._writer(path)
+
+
+class InfeasibleError(_StageError):
+    """No decision satisfies the constraints of a stage.
+
+    Attributes
+    ----------
+    stage, cell : int or None
+        Where it happened. Both count from zero.
+    state, outcome : dict
+        The incoming state and the random data, by name.
+    constraints : tuple of str
+        Constraints that cannot hold together.
+    """
+
+
+class UnboundedError(_StageError):
+    """The objective improves without limit.
+
+    Attributes
+    ----------
+    stage, cell : int or None
+        Where it happened. Both count from zero.
+    state, outcome : dict
+        The incoming state and the random data, by name.
+    """
