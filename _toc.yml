@@ -1,0 +1,38 @@
+format: jb-book
+root: book/welcome
+parts:
+  - caption: The problem
+    numbered: 1
+    chapters:
+      - file: book/risk
+      - file: book/nested-distance
+  - caption: The approximation
+    numbered: 1
+    chapters:
+      - file: book/quantization
+      - file: book/smoothing
+      - file: book/error-bound
+      - file: book/convergence
+      - file: book/false-arbitrage
+  - caption: Solving
+    numbered: 1
+    chapters:
+      - file: book/markov-sddp
+      - file: book/steel
+      - file: book/experiments
+  - caption: Going further
+    numbered: 1
+    chapters:
+      - file: book/open-questions
+      - file: book/your-own-problem
+  - caption: Reference
+    chapters:
+      - file: book/results
+      - file: book/differences
+      - file: book/notation
+      - file: book/api
+      - file: book/troubleshooting
+      - file: book/performance
+      - file: book/instructors
+      - file: book/publishing
+      - file: book/bibliography

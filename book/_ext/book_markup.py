@@ -1,0 +1,65 @@
+"""A Sphinx extension for the book's conventions: the article's numbers, captions and links."""
+
+import re
+
+from docutils import nodes
+from docutils.parsers.rst import directives
+from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
+from sphinx_proof.directive import ElementDirective
+
+logger = logging.getLogger(__name__)
+
+
+def number_statements(app: Sphinx, env: BuildEnvironment) -> list[str]:
+    """Give the statement labelled ``proposition-3`` the number 3, wherever it stands."""
+    for label, statement in getattr(env, "proof_list", {}).items():
+        if statement["nonumber"]:
+            continue
+        kind, page = statement["countertype"], statement["docname"]
+        if match := re.fullmatch(rf"{kind}-(\d+)", label):
+            numbers = env.toc_fignumbers.setdefault(page, {}).setdefault(kind, {})
+            numbers[label] = (int(match[1]),)
+        else:
+            logger.warning("%s is not the article's: add :nonumber:", label, location=page)
+    return []
+
+
+def keep_equation_tags(app: Sphinx, doctree: nodes.document) -> None:
+    r"""Stop Sphinx from wrapping a display in ``split``, where ``\tag`` is an error."""
+    for display in doctree.findall(nodes.math_block):
+        if r"\tag" in display.astext() and not display.get("nowrap"):
+            display["nowrap"] = True
+            display[:] = [nodes.Text(rf"\[{display.astext()}\]")]
+
+
+def mark_captions(app: Sphinx, doctree: nodes.document) -> None:
+    """Style a paragraph that opens with a bold "Figure" as a caption.
+
+    Captions are ordinary Markdown so that JupyterLab shows them too.
+    """
+    for paragraph in doctree.findall(nodes.paragraph):
+        first = next((child for child in paragraph.children if child.astext()), None)
+        if isinstance(first, nodes.strong) and first.astext().startswith("Figure"):
+            paragraph["classes"].append("figure-caption")
+
+
+def expose_targets(app: Sphinx, doctree: nodes.document) -> None:
+    """Let ``[text](page.ipynb#label)`` reach any label: JupyterLab can follow such a link."""
+    slugs = app.env.metadata[app.env.docname].setdefault("myst_slugs", {})
+    for element in doctree.findall(nodes.Element):
+        for label in element["ids"]:
+            slugs.setdefault(label, (element.line, label, label))
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    """Register the extension."""
+    # JupyterLab takes a statement's number from this option.
+    ElementDirective.option_spec["enumerator"] = directives.positive_int
+    # Late, so that it overrides the numbers that Sphinx has just assigned.
+    app.connect("env-get-updated", number_statements, priority=900)
+    app.connect("doctree-read", keep_equation_tags)
+    app.connect("doctree-read", mark_captions)
+    app.connect("doctree-read", expose_targets)
+    return {"parallel_read_safe": True, "parallel_write_safe": True}
