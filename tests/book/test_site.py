@@ -1,0 +1,155 @@
+"""The built pages, opened in Chromium with no network. Run `make book`, then `make test-site`."""
+
+import os
+import re
+import shutil
+from functools import cache
+from html import unescape
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+from urllib.request import url2pathname
+
+import pytest
+
+pytestmark = pytest.mark.browser
+
+ROOT = Path(__file__).parents[2]
+SITE = ROOT / "_build" / "html"
+PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text(encoding="utf-8"))
+PHONE = {"width": 360, "height": 740}
+
+UNFOLD = """async () => {
+    await window.MathJax?.startup?.promise;
+    await document.fonts.ready;
+    document.querySelectorAll('.toggle-hidden').forEach(e => e.classList.remove('toggle-hidden'));
+    document.querySelectorAll('article details').forEach(e => e.open = true);
+}"""
+
+INSPECT = r"""() => {
+    const all = selector => [...document.querySelectorAll(selector)];
+    const found = [];
+    const report = (fault, text) => found.push(`${fault}: ${text.trim().slice(0, 100)}`);
+    for (const e of all('article .math'))
+        if (!e.querySelector('mjx-container')) report('unrendered mathematics', e.textContent);
+    for (const e of all('mjx-merror, mjx-assistive-mml mtext[mathcolor="red"]'))
+        report('MathJax error', e.dataset.mjxError ?? e.textContent);
+
+    const prose = document.querySelector('article').cloneNode(true);
+    prose.querySelectorAll('pre, code, script, style, .math').forEach(e => e.remove());
+    for (const match of prose.textContent.matchAll(/(\$|\\[a-zA-Z(\[]|:::|\{[a-z:]+\}`).*/g))
+        report('raw markup', match[0]);
+
+    for (const e of all('article img')) {
+        if (!e.naturalWidth) report('missing image', e.getAttribute('src'));
+        if (!e.alt.trim() || /\.(png|svg|jpe?g)$/.test(e.alt)) report('no alt text', e.src);
+    }
+
+    // The theme clips some overflow instead of scrolling, so look at the elements too.
+    const scrolls = e => e.tagName != 'ARTICLE' &&
+        (/auto|scroll/.test(getComputedStyle(e).overflowX) || scrolls(e.parentElement));
+    for (const e of all('article :is(p, img, table, pre, code, mjx-math, dt)'))
+        if (e.getBoundingClientRect().right > innerWidth + 1 && !scrolls(e))
+            report('too wide for a phone', (e.closest('p, li') ?? e).textContent || e.outerHTML);
+    if (document.documentElement.scrollWidth > innerWidth)
+        report('too wide for a phone', 'the page scrolls sideways');
+    return found;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    assert SITE.is_dir(), "There is no built book. Run `make book` first."
+    names = [os.environ.get("CHROMIUM"), "chromium", "chromium-browser", "google-chrome"]
+    program = next(filter(None, map(shutil.which, filter(None, names))), None)
+    assert program, "Chromium is not on PATH. Install it, or set CHROMIUM to its path."
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@cache
+def anchors(path):
+    return set(map(unescape, re.findall(r'\sid="([^"]*)"', path.read_text(encoding="utf-8"))))
+
+
+def link_fault(link):
+    address = urlsplit(link)
+    if address.scheme != "file":
+        return None
+    target = Path(url2pathname(address.path))
+    if not target.is_file():
+        return f"broken link: {link}"
+    if address.fragment and unquote(address.fragment) not in anchors(target):
+        return f"broken anchor: {link}"
+    return None
+
+
+def faults(browser, path):
+    """Return all that is wrong with one page."""
+    found = []
+
+    def failed(request):
+        kind = "missing file" if request.url.startswith("file:") else "outside request"
+        found.append(f"{kind}: {request.url}")
+
+    with browser.new_context(viewport=PHONE, offline=True) as context:
+        context.route(re.compile("^https?:"), lambda route: route.abort())
+        page = context.new_page()
+        page.on("requestfailed", failed)
+        page.goto(path.as_uri(), timeout=120_000)
+        page.evaluate(UNFOLD)
+        found += page.evaluate(INSPECT)
+        links = page.eval_on_selector_all("a[href]", "links => links.map(a => a.href)")
+    return found + list(filter(None, map(link_fault, sorted(set(links)))))
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_page_is_whole(browser, name):
+    assert faults(browser, SITE / f"{name}.html") == []
+
+
+@pytest.mark.parametrize("chapter", sorted(ROOT.glob("book/*.ipynb")), ids=lambda path: path.stem)
+def test_chapter_downloads_as_a_notebook_and_has_no_launch_button(chapter):
+    html = (SITE / "book" / f"{chapter.stem}.html").read_text(encoding="utf-8")
+    assert f'href="../_sources/book/{chapter.name}"' in html
+    assert (SITE / "_sources" / "book" / chapter.name).read_bytes() == chapter.read_bytes()
+    assert "launch-buttons" not in html
+
+
+def test_statements_show_the_numbers_of_the_article():
+    html = "".join((SITE / f"{name}.html").read_text(encoding="utf-8") for name in PAGES)
+    shown = re.findall(r'<div class="proof [^>]*id="([a-z]+-\d+)">.*?number">(.*?) <', html, re.S)
+    linked = re.findall(r'href="[\w.-]*#([a-z]+-\d+)">([A-Z][a-z]+ [\d.]+)</a>', html)
+    assert shown
+    assert linked
+    for label, title in shown + linked:
+        assert title == label.replace("-", " ").title()
+
+
+@pytest.fixture(scope="module")
+def site_copy(tmp_path_factory):
+    return shutil.copytree(SITE, tmp_path_factory.mktemp("site") / "html")
+
+
+PLANTED = [
+    ("unrendered mathematics", r'<span class="math">\(x</span>'),
+    ("MathJax error", r'<span class="math">\(\frac{1}\)</span>'),
+    ("MathJax error", r'<span class="math">\(\nosuchmacro\)</span>'),
+    ("raw markup", "<p>$x^2$</p>"),
+    ("broken link", '<a href="no-such-page.html">a</a>'),
+    ("broken anchor", '<a href="api.html#no-such-anchor">a</a>'),
+    ("missing image", '<img src="no-such-image.png" alt="A curve">'),
+    ("no alt text", '<img src="../_static/file.png" alt="../_static/file.png">'),
+    ("missing file", '<script src="no-such-script.js"></script>'),
+    ("outside request", '<script src="https://example.invalid/a.js"></script>'),
+    ("too wide for a phone", '<p style="width: 500px">a</p>'),
+]
+
+
+@pytest.mark.parametrize(("fault", "markup"), PLANTED)
+def test_planted_fault_is_found(browser, site_copy, fault, markup):
+    html = (SITE / "book" / "notation.html").read_text(encoding="utf-8")
+    page = site_copy / "book" / "planted.html"
+    page.write_text(html.replace("</h1>", "</h1>" + markup), encoding="utf-8")
+    assert fault in {found.split(":")[0] for found in faults(browser, page)}
