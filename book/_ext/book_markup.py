@@ -1,4 +1,4 @@
-"""A Sphinx extension for the book's conventions: the article's numbers, captions and links."""
+"""A Sphinx extension for the article's numbers, figure captions and links."""
 
 import re
 
@@ -13,7 +13,7 @@ logger = logging.getLogger(__name__)
 
 
 def number_statements(app: Sphinx, env: BuildEnvironment) -> list[str]:
-    """Give the statement labelled ``proposition-3`` the number 3, wherever it stands."""
+    """Give the statement labelled ``proposition-3`` the number 3."""
     for label, statement in getattr(env, "proof_list", {}).items():
         if statement["nonumber"]:
             continue
@@ -22,7 +22,9 @@ def number_statements(app: Sphinx, env: BuildEnvironment) -> list[str]:
             numbers = env.toc_fignumbers.setdefault(page, {}).setdefault(kind, {})
             numbers[label] = (int(match[1]),)
         else:
-            logger.warning("%s is not the article's: add :nonumber:", label, location=page)
+            logger.warning(
+                "%s is not the article's: add :nonumber:", label, location=page
+            )
     return []
 
 
@@ -46,7 +48,7 @@ def mark_captions(app: Sphinx, doctree: nodes.document) -> None:
 
 
 def expose_targets(app: Sphinx, doctree: nodes.document) -> None:
-    """Let ``[text](page.ipynb#label)`` reach any label: JupyterLab can follow such a link."""
+    """Let ``[text](page.ipynb#label)`` reach any label, not only a heading."""
     slugs = app.env.metadata[app.env.docname].setdefault("myst_slugs", {})
     for element in doctree.findall(nodes.Element):
         for label in element["ids"]:

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import socket
 from functools import cache
 from html import unescape
 from pathlib import Path
@@ -142,7 +143,7 @@ PLANTED = [
     ("missing image", '<img src="no-such-image.png" alt="A curve">'),
     ("no alt text", '<img src="../_static/file.png" alt="../_static/file.png">'),
     ("missing file", '<script src="no-such-script.js"></script>'),
-    ("outside request", '<script src="https://example.invalid/a.js"></script>'),
+    ("outside request", '<script src="http://127.0.0.1:PORT/a.js"></script>'),
     ("too wide for a phone", '<p style="width: 500px">a</p>'),
 ]
 
@@ -151,5 +152,7 @@ PLANTED = [
 def test_planted_fault_is_found(browser, site_copy, fault, markup):
     html = (SITE / "book" / "notation.html").read_text(encoding="utf-8")
     page = site_copy / "book" / "planted.html"
-    page.write_text(html.replace("</h1>", "</h1>" + markup), encoding="utf-8")
-    assert fault in {found.split(":")[0] for found in faults(browser, page)}
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        markup = markup.replace("PORT", str(server.getsockname()[1]))
+        page.write_text(html.replace("</h1>", "</h1>" + markup), encoding="utf-8")
+        assert fault in {found.split(":")[0] for found in faults(browser, page)}
