@@ -1,0 +1,100 @@
+"""Where the cells go: the frontiers of a rectangular covering (Definition 4)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from sqlib import _checks
+from sqlib._checks import Array
+from sqlib.errors import ModelError
+from sqlib.processes.base import sequence
+from sqlib.processes.laws import quantile
+
+MAX_CELLS = 2048
+MAX_TRANSITIONS = 50_000_000
+MAX_ATOMS = 2_000_000
+
+
+def equal_probability(law: Any, cells: int) -> Array:
+    """Return the frontiers of equally likely cells, the article's choice."""
+    levels = np.arange(1, cells) / cells
+    return quantile(law, levels, levels[::-1])
+
+
+def fine_tails(law: Any, cells: int) -> Array:
+    """Return frontiers evenly spaced in normal score, out to where the tails stop mattering."""
+    if cells < 3:
+        return equal_probability(law, cells)
+    scores = np.linspace(1, -1, cells - 1) * ndtri(1 / cells**2)
+    return quantile(law, ndtr(scores), ndtr(-scores))
+
+
+RULES = {"quantile": equal_probability, "tails": fine_tails}
+
+
+def checked_cells(cells: Any, dimension: int) -> list[tuple[int, ...]]:
+    """Return the number of intervals along each coordinate, for t = 1..T."""
+    counts = []
+    for t, entry in enumerate(sequence(cells, "cells"), start=1):
+        name = f"The number of cells at stage {t}"
+        along = sequence(entry, name) if np.iterable(entry) else [entry] * dimension
+        if len(along) != dimension:
+            raise ModelError(
+                f"{name} is {entry!r}, but the process has {dimension} coordinate(s). "
+                "Pass one whole number, or one for each coordinate."
+            )
+        counts.append(tuple(_checks.count(k, name) for k in along))
+    return counts
+
+
+def check_size(counts: list[tuple[int, ...]], atoms: int) -> None:
+    """Refuse an approximation that has no stage, or that memory could not hold."""
+    sizes = [math.prod(along) for along in counts]
+    if not sizes:
+        raise ModelError("There is no stage to approximate. Pass one entry for each t = 1..T.")
+    entries = sum(a * b for a, b in zip([1, *sizes], sizes, strict=False))
+    for what, size, limit in (
+        ("cells at one stage", max(sizes), MAX_CELLS),
+        ("transition probabilities", entries, MAX_TRANSITIONS),
+        ("atoms at one stage", max(sizes) * atoms, MAX_ATOMS // 10),
+        ("atoms", sum(sizes) * atoms, MAX_ATOMS),
+    ):
+        if size > limit:
+            raise ModelError(
+                f"The approximation would have {size:,} {what}, and the limit is {limit:,}. "
+                "Use fewer cells, atoms or stages. In p dimensions the cells along the "
+                "coordinates multiply."
+            )
+
+
+def checked_floors(floor: Any, horizon: int) -> list[float | None]:
+    """Return the floor of each stage t = 1..T."""
+    if floor is None:
+        return [None] * horizon
+    floors = _checks.finite(floor, "floor")
+    if floors.shape not in ((), (horizon,)):
+        raise ModelError(
+            f"floor has shape {floors.shape}, but there are {horizon} stages after the first. "
+            "Pass one number, or one for each t = 1..T."
+        )
+    if (floors <= 0).any():
+        raise ModelError(
+            f"floor is {floors.min():g}, but its atom sits at 0.9 of it, which must be lower. "
+            "Pass a small positive price."
+        )
+    return list(np.broadcast_to(floors, horizon).tolist())
+
+
+def with_floor(frontiers: Array, floor: float | None, t: int) -> Array:
+    """Add the bottom cell of Algorithm 2."""
+    if floor is None:
+        return frontiers
+    if len(frontiers) and floor >= frontiers[0]:
+        raise ModelError(
+            f"The floor at stage {t} is {floor:g}, not below the first frontier, "
+            f"{frontiers[0]:.6g}. Lower the floor until the process is very unlikely to fall "
+            "under it."
+        )
+    return np.r_[floor, frontiers]

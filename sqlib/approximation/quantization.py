@@ -1,0 +1,185 @@
+"""Algorithm 1: from a process to its smoothed quantization."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sqlib import _checks
+from sqlib._checks import Array
+from sqlib.approximation import covering
+from sqlib.approximation.smoothed import Approximation
+from sqlib.approximation.smoothing import Clouds, Intervals
+from sqlib.errors import ModelError
+from sqlib.processes import Process
+from sqlib.processes.base import sequence, stage
+from sqlib.processes.chain import axes, checked_frontiers
+from sqlib.processes.lattice import rectangle
+from sqlib.processes.laws import Finite, split
+
+
+def quantize(
+    process: Process,
+    cells: Sequence[Any] | ArrayLike | None = None,
+    *,
+    frontiers: str | Sequence[Any] = "quantile",
+    floor: ArrayLike | None = None,
+    atoms: int = 16,
+    representatives: Sequence[ArrayLike] | None = None,
+) -> Approximation:
+    """Build the smoothed quantization of a process (Algorithm 1).
+
+    Parameters
+    ----------
+    process : Process
+        The true process ξ.
+    cells : sequence
+        The number of cells k_t for each t = 1..T. For a vector process an entry is the number
+        of intervals along every coordinate, or a tuple with one number for each. It may be left
+        out if `frontiers` are explicit.
+    frontiers : {"quantile", "tails"} or sequence
+        "quantile" makes the intervals equally likely, as the article does. "tails" spreads them
+        far into both tails, and pays off with ``refine(..., risk=...)``. Or give the inner
+        frontiers for each t = 1..T, without the floor.
+    floor : float or array_like, optional
+        A price, or one for each t = 1..T, that the process is very unlikely to fall under. It
+        adds the bottom cell of (37), a point mass at 0.9 of the floor, which `refine` needs.
+        That cell counts in `cells`.
+    atoms : int
+        How many points stand in for each cell's law when a problem is solved. Each is the mean
+        of a stratum, so together they keep the cell's mean. Solving time grows in proportion.
+    representatives : sequence of array_like, optional
+        For each t = 1..T, a point in every cell, in place of the medians.
+
+    Returns
+    -------
+    Approximation
+
+    Notes
+    -----
+    The limits are 2,048 cells and 200,000 atoms at one stage, and 2 million atoms and 50 million
+    transition probabilities in all. A cell that the process never visits gets a point mass.
+
+    Examples
+    --------
+    >>> import sqlib as sq
+    >>> price = sq.GeometricBrownian(start=24.29, volatility=0.439)
+    >>> approx = sq.quantize(price, cells=[5, 5], floor=[0.5, 0.3])
+    >>> approx.frontiers[1].round(2)
+    array([ 0.5 , 16.41, 22.06, 29.66])
+    >>> approx.representatives[1].round(2)
+    array([ 0.45, 13.31, 19.18, 25.37, 36.55])
+    """
+    if not isinstance(process, Process):
+        raise ModelError(
+            f"process is a {type(process).__name__}. Pass a process such as sq.GeometricBrownian "
+            "or sq.AR1; their fit methods take a history."
+        )
+    atoms = _checks.count(atoms, "atoms")
+    shape, start = np.shape(process.start), _checks.finite([process.start], "start")
+    if shape and floor is not None:
+        raise ModelError("A floor needs a process on the line. Leave it out for a vector process.")
+    counts, explicit = _plan(cells, frontiers, shape, floor is not None)
+    covering.check_size(counts, atoms)
+    floors = covering.checked_floors(floor, stage(process, len(counts), "The horizon"))
+    chosen = None if representatives is None else sequence(representatives, "representatives")
+    if chosen is not None and len(chosen) != len(counts):
+        raise ModelError(
+            f"representatives has {len(chosen)} entries. Pass one for each t = 1..{len(counts)}."
+        )
+
+    inner: list[Any] = [(np.empty(0),) * shape[0] if shape else np.empty(0)]
+    points, transitions = [start], []
+    known = Finite(start, np.ones(1))
+    smoothing: list[Any] = [
+        Clouds.of(known, inner[0], start) if shape else Intervals(known, inner[0])
+    ]
+    for t, (along, low) in enumerate(zip(counts, floors, strict=True), start=1):
+        law = process.law(t)
+        margins = []
+        for i, k in enumerate(along):
+            margin = law.marginal(i) if shape else law
+            if explicit:
+                cuts = axes(explicit[t - 1])[i]
+            else:
+                cuts = covering.RULES[str(frontiers)](margin, k - (low is not None))
+            cuts = _checks.finite(covering.with_floor(cuts, low, t), f"A frontier at stage {t}")
+            margins.append(Intervals(margin, cuts, None if low is None else 0.9 * low))
+        grid = tuple(margin.frontiers for margin in margins)
+        medians = np.meshgrid(*map(_medians, margins), indexing="ij")
+        centres = np.stack(medians, axis=-1).reshape(-1, *shape)
+        if chosen is not None:
+            centres = _inside(chosen[t - 1], centres.shape, grid, t)
+        centres = _checks.finite(centres, f"A representative at stage {t}")
+
+        origins = parents(points[-1], smoothing[-1])
+        if shape:
+            rows = np.array([process.conditional(t, x).rectangles(grid) for x in origins])
+        else:
+            rows = conditionally(process, t, origins, lambda mu, c=grid[0]: split(mu, c)[1])
+        transitions.append(rows)
+        inner.append(grid if shape else grid[0])
+        points.append(centres)
+        smoothing.append(Clouds.of(law, grid, centres) if shape else margins[0])
+    return Approximation(process, tuple(inner), tuple(points), tuple(smoothing), transitions, atoms)
+
+
+def parents(representatives: Array, smoothing: Any) -> Array:
+    """Return the values to condition on: the representatives, unless the process cannot be there."""
+    if isinstance(smoothing, Clouds):
+        return representatives
+    visited = representatives[~smoothing.empty]
+    return np.clip(representatives, visited[0], visited[-1])
+
+
+def conditionally(process: Process, t: int, origins: Array, function: Any) -> Array:
+    """Return a row `function(μ_t(x))` for each x in `origins`, in one call if the process can."""
+    if process.broadcasts:
+        return np.asarray(function(process.conditional(t, origins[:, None])))
+    return np.array([np.atleast_1d(function(process.conditional(t, x))) for x in origins])
+
+
+def _medians(margin: Intervals) -> Array:
+    return margin.ppf(np.arange(len(margin.masses)), 0.5)
+
+
+def _plan(
+    cells: Any, frontiers: Any, shape: tuple[int, ...], floored: bool
+) -> tuple[list[tuple[int, ...]], list[Any]]:
+    """Return the number of intervals by stage and coordinate, and any explicit frontiers."""
+    counts = None if cells is None else covering.checked_cells(cells, shape[0] if shape else 1)
+    if isinstance(frontiers, str):
+        if frontiers not in covering.RULES:
+            raise ModelError(
+                f"frontiers is {frontiers!r}. Pass 'quantile', 'tails' or an array for each stage."
+            )
+        if counts is None:
+            raise ModelError("cells is missing. Pass the number of cells for each t = 1..T.")
+        if floored and (1,) in counts:
+            raise ModelError(
+                "A stage has one cell, but the floor takes a cell of its own. "
+                "Pass at least 2 cells at every stage, or leave the floor out."
+            )
+        return counts, []
+    given = enumerate(sequence(frontiers, "frontiers"), start=1)
+    explicit = [checked_frontiers(f, shape, t) for t, f in given]
+    made = [tuple(len(f) + 1 + floored for f in axes(inner)) for inner in explicit]
+    if counts is not None and counts != made:
+        raise ModelError(
+            f"The frontiers{' and the floor' * floored} make {np.squeeze(made).tolist()} cells, "
+            f"but cells is {np.squeeze(counts).tolist()}. Pass the inner frontiers for each "
+            "t = 1..T, and leave cells out."
+        )
+    return made, explicit
+
+
+def _inside(given: ArrayLike, shape: tuple[int, ...], grid: tuple[Array, ...], t: int) -> Array:
+    """Return the user's representatives, if each lies in its cell."""
+    points = _checks.finite(given, f"representatives at stage {t}")
+    if points.shape != shape or (rectangle(grid, points) != np.arange(shape[0])).any():
+        raise ModelError(
+            f"The representatives at stage {t} do not lie one in each cell. Pass an array of "
+            f"shape {shape}, in the order of the cells; a floor's cell counts."
+        )
+    return points

@@ -1,0 +1,246 @@
+"""New transition probabilities: Algorithm 2, and the ideas of the article's Section 7."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sqlib import _checks
+from sqlib._checks import Array
+from sqlib.approximation.quantization import conditionally, parents
+from sqlib.approximation.rows import RowProgram
+from sqlib.approximation.smoothed import Approximation
+from sqlib.errors import ModelError
+
+MAX_CONDITIONS = 20_000_000
+
+
+def refine(approx: Approximation, discount: float, risk: Any = None) -> Approximation:
+    """Remove false arbitrage, moving as little probability as possible (Algorithm 2).
+
+    Afterwards, holding the asset for one more stage is worth no more than the lowest price in
+    the current cell. A row that already meets this is kept. Any other is replaced by the
+    solution of Problem (34), and then meets it to rounding error.
+
+    Parameters
+    ----------
+    approx : Approximation
+        A price on the line, usually quantized with a `floor`.
+    discount : float
+        The discount factor ϱ.
+    risk : MeanCVaR or list of them, optional
+        The model's risk measure σ, or one for each t = 1..T. Without it the asset is worth its
+        discounted mean, as in (40). With it the asset is worth ``-ϱ σ(-price)``: the corrected
+        condition (41), which moves less probability but protects only a model that is at least
+        as risk averse.
+
+    Returns
+    -------
+    Approximation
+        The refined process χ, with the same cells.
+
+    Notes
+    -----
+    Where Problem (34) has several solutions, the one that moves probability among the higher
+    cells is taken. Condition (41) is imposed on the solver's atoms, which implies it for the
+    smoothing laws. The first stage is exact, so if the true process offers arbitrage there,
+    that arbitrage stays.
+
+    Examples
+    --------
+    >>> import sqlib as sq
+    >>> plain = sq.quantize(sq.GeometricBrownian(24.29, 0.439), [5, 5], floor=[0.5, 0.3])
+    >>> refined = sq.refine(plain, discount=0.96)
+    >>> edge = plain.frontiers[1][-1]
+    >>> [round(float(0.96 * a.conditional(2, edge).mean() / edge), 3) for a in (plain, refined)]
+    [1.17, 1.0]
+    """
+    _check(approx, "refine")
+    return _rebuild(approx, _checks.number(discount, "discount"), risk, moments=None)
+
+
+def calibrate(
+    approx: Approximation, *, moments: int = 0, discount: float | None = None, risk: Any = None
+) -> Approximation:
+    """Choose the transition probabilities that come nearest to the true conditional laws.
+
+    Each row minimises the Wasserstein distance between ν_t(e) and μ_t(e), where e is the row's
+    representative. This replaces the cell probabilities of (10), as Section 7 suggests. The
+    distance is a quadrature with one node for each atom.
+
+    Parameters
+    ----------
+    approx : Approximation
+        A process on the line. Only its cells are used.
+    moments : {0, 1, 2}
+        Keep no moment of μ_t(e), its mean, or its mean and variance.
+    discount : float, optional
+        If given, the no-arbitrage condition of `refine` is a constraint of the same program.
+    risk : MeanCVaR or list of them, optional
+        As in `refine`. It needs `discount`.
+
+    Returns
+    -------
+    Approximation
+
+    Raises
+    ------
+    ModelError
+        If no probabilities meet the constraints in some cell that can be reached.
+
+    Examples
+    --------
+    >>> import sqlib as sq
+    >>> from scipy import stats
+    >>> plain = sq.quantize(sq.AR1(0.0, 0.8, stats.norm()), [4, 8])
+    >>> matched = sq.calibrate(plain, moments=2)
+    >>> [round(float(a.conditional(2, 1.0).var()), 3) for a in (plain, matched)]
+    [1.046, 1.0]
+    """
+    _check(approx, "calibrate")
+    if _checks.count(moments, "moments", 0) > 2:
+        raise ModelError(f"moments is {moments}. Pass 0, 1 (the mean) or 2 (and the variance).")
+    if discount is None and risk is not None:
+        raise ModelError("risk belongs to the no-arbitrage condition. Pass discount as well.")
+    discount = None if discount is None else _checks.number(discount, "discount")
+    return _rebuild(approx, discount, risk, moments)
+
+
+def _check(approx: Approximation, name: str) -> None:
+    if not isinstance(approx, Approximation):
+        raise ModelError(f"{name} got a {type(approx).__name__}. Pass the result of sq.quantize.")
+    if np.ndim(approx.start):
+        raise ModelError(
+            f"{name} needs a process on the line, and this one is a vector. Solve with the "
+            "approximation as it is, and bound the positions in the model."
+        )
+
+
+def _measures(risk: Any, horizon: int) -> list[tuple[float, float]]:
+    """Return the weight and tail of the risk measure at each t = 1..T."""
+    if risk is None:
+        return [(0.0, 1.0)] * horizon
+    measures = list(risk) if isinstance(risk, Sequence) else [risk] * horizon
+    if len(measures) != horizon or not all(
+        hasattr(m, "tail") and hasattr(m, "weight") for m in measures
+    ):
+        raise ModelError(
+            f"risk is {risk!r}. Pass the model's sq.MeanCVaR, or a list with one measure for each "
+            f"t = 1..{horizon}."
+        )
+    return [(m.weight, m.tail) for m in measures]
+
+
+def _worth(approx: Approximation, t: int, weight: float, tail: float) -> Array:
+    """Return a matrix W such that -σ(-price) under the row π is the largest entry of W @ π.
+
+    The mean of the lowest prices is the maximum over z of z - E(z - price)+ / tail, and some
+    atom attains it.
+    """
+    cells = approx.smoothing[t]
+    if weight == 0 or tail == 1:
+        return cells.means[None]
+    values, weights = cells.strata(approx.atoms)
+    z = np.unique(values)
+    if z.size * len(values) > MAX_CONDITIONS:
+        raise ModelError(
+            f"Condition (41) would take {z.size * len(values):,} coefficients at stage {t}, and "
+            f"the limit is {MAX_CONDITIONS:,}. Use fewer cells or atoms."
+        )
+    short = [np.maximum(z[:, None] - x, 0) @ w for x, w in zip(values, weights, strict=True)]
+    return (1 - weight) * cells.means + weight * (z[:, None] - np.transpose(short) / tail)
+
+
+def _rebuild(
+    approx: Approximation, discount: float | None, risk: Any, moments: int | None
+) -> Approximation:
+    """Solve the row program at every stage. `moments` is None for Problem (34)."""
+    if discount is not None and discount <= 0:
+        raise ModelError(f"discount is {discount:g}. Pass a positive factor, such as 0.96.")
+    transitions, reached = [], np.ones(1, dtype=bool)
+    for t, measure in enumerate(_measures(risk, approx.horizon), start=1):
+        cells, rows = approx.smoothing[t], approx.transitions[t - 1].copy()
+        origins = parents(approx.representatives[t - 1], approx.smoothing[t - 1])
+        if moments is None:
+            values = approx.representatives[t][:, None]
+            weights, targets = np.ones_like(values), [None] * len(rows)
+        else:
+            values, weights = cells.strata(approx.atoms)
+            nodes = cells.ppf(np.arange(len(values))[:, None], cells.levels(approx.atoms)[:, 1:])
+            cdf = conditionally(approx.process, t, origins, lambda mu, x=nodes: mu.cdf(x.ravel()))
+            targets = list(cdf[:, :-1])
+        program = RowProgram(values, weights, cells.empty) if len(values) > 1 else None
+        protect = discount is not None and (
+            t > 1 or discount * cells.law.mean() <= approx.start + 1e-12 * abs(approx.start)
+        )
+        worth = (
+            discount * _worth(approx, t, *measure)
+            if discount and protect
+            else np.empty((0, len(values)))
+        )
+        unit = np.ptp(cells.law.ppf([0.25, 0.75])) or np.ptp(values) or 1.0
+        lowest = int(np.argmin(cells.empty))
+        for i, edge in enumerate(approx.smoothing[t - 1].lower):
+            least = worth[:, lowest].max(initial=-np.inf)
+            if least > edge + 1e-14 * abs(least) and len(worth):
+                if reached[i]:
+                    raise _no_refinement(t, i, edge, least)
+                continue
+            matrix, limits = (worth - edge) / unit, np.zeros(len(worth))
+            if moments:
+                matrix = np.vstack([matrix, _moment_conditions(approx, t, origins[i], moments)])
+                limits = np.zeros(len(matrix))
+            if program is None:
+                best = rows[i] if (matrix @ rows[i] <= 1e-9).all() else None
+            else:
+                best = program.nearest(rows[i], targets[i], matrix, limits)
+            if best is None:
+                if reached[i]:
+                    raise _no_match(t, i, origins[i], moments or 0, protect)
+                continue
+            # The LP stops within a tolerance. A trace of the lowest cell closes what is left,
+            # because worth is convex in the row.
+            value = (worth @ best).max(initial=-np.inf)
+            if value > edge + 4e-16 * abs(edge) and value > least:
+                share = min((value - edge) / (value - least), 1)
+                best = (1 - share) * best + share * (np.arange(len(best)) == lowest)
+            rows[i] = best
+        transitions.append(rows)
+        reached = rows[reached].any(axis=0)
+    return replace(approx, transitions=transitions)
+
+
+def _moment_conditions(approx: Approximation, t: int, origin: float, moments: int) -> Array:
+    """Return rows A such that A @ π <= 0 says that π keeps the first moments of μ_t(origin)."""
+    cells, true = approx.smoothing[t], approx.process.conditional(t, origin)
+    offsets, variance = cells.means - true.mean(), true.var()
+    if moments == 2 and not np.isfinite([variance, *cells.variances]).all():
+        raise ModelError(
+            f"The process has no finite variance at stage {t}, so none can be matched. "
+            "Pass moments=1."
+        )
+    unit = variance if 0 < variance < np.inf else np.ptp(offsets) ** 2 or 1.0
+    errors = [offsets / unit**0.5]
+    if moments == 2:
+        errors.append((cells.variances + offsets**2 - variance) / unit)
+    return np.vstack([errors, np.negative(errors)])
+
+
+def _no_refinement(t: int, cell: int, edge: float, least: float) -> ModelError:
+    return ModelError(
+        f"The refinement has no solution in cell {cell} of stage {t - 1}: prices there go down to "
+        f"{edge:.6g}, but even the lowest cell of stage {t} is worth {least:.6g} after "
+        "discounting. Pass floor= to sq.quantize, with discount * floor[t] at most floor[t - 1] "
+        "at every stage, as in (38)."
+    )
+
+
+def _no_match(t: int, cell: int, origin: float, moments: int, protect: bool) -> ModelError:
+    return ModelError(
+        f"No transition probabilities from cell {cell} of stage {t - 1} (at {origin:.6g}) keep the "
+        f"conditional {'mean and variance' if moments == 2 else 'mean'}"
+        f"{' and exclude arbitrage' * protect}: the cells of stage {t} are too wide there or do "
+        f"not reach far enough. Give stage {t} more cells than stage {t - 1}, try "
+        f"frontiers='tails', or ask for fewer moments{' or for no protection' * protect}."
+    )

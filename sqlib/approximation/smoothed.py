@@ -1,0 +1,149 @@
+"""The smoothed quantization as a process of its own (Definition 6)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from html import escape
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sqlib._checks import Array, Indices
+from sqlib.approximation.smoothing import Mixture
+from sqlib.processes import MarkovChain, Process
+from sqlib.processes.base import one_value, settle, stage
+from sqlib.processes.chain import axes, batch, checked_transitions
+from sqlib.processes.lattice import Lattice, Layer, rectangle
+from sqlib.processes.laws import pick
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation(Process):
+    """A smoothed quantization ς, or a refinement χ of one. `quantize` builds it.
+
+    The process jumps between cells as a Markov chain, and takes its value within a cell from
+    that cell's smoothing law. ``dataclasses.replace(approx, transitions=...)`` gives a variant.
+
+    Attributes
+    ----------
+    process : Process
+        The true process ξ.
+    frontiers : tuple
+        For t = 0..T, the inner frontiers c: an array, or for a vector process a tuple with an
+        array for each coordinate. Cells are closed below and numbered from 0, in C order.
+    representatives : tuple of ndarray
+        For t = 0..T, the points e, of shape (k_t,) or (k_t, p).
+    smoothing : tuple
+        For t = 0..T, the laws ω. Each has the cells' ``means``, ``variances`` and true
+        probabilities ``masses``. On the line it also has ``lower``, ``upper``,
+        ``cdf(cell, x)`` and ``ppf(cell, u)``; in p dimensions, ``points`` and ``weights``.
+    transitions : tuple of ndarray
+        For t = 1..T, the (k_{t-1}, k_t) matrix θ of (10).
+    probabilities : tuple of ndarray
+        For t = 0..T, the unconditional probability q of each cell.
+    atoms : int
+        How many points stand in for each smoothing law when a problem is solved.
+
+    Examples
+    --------
+    >>> import sqlib as sq
+    >>> approx = sq.quantize(sq.GeometricBrownian(100, 0.2), cells=[2, 4])
+    >>> approx.transitions[1].round(2)
+    array([[0.39, 0.36, 0.2 , 0.05],
+           [0.05, 0.2 , 0.36, 0.39]])
+    >>> print(approx.law(1).mean().round(6), approx.sample(2, paths=5, seed=0).shape)
+    100.0 (5, 3)
+    """
+
+    process: Process
+    frontiers: tuple[Any, ...]
+    representatives: tuple[Array, ...]
+    smoothing: tuple[Any, ...]
+    transitions: Sequence[Any]
+    atoms: int
+
+    shocks = 1
+    lipschitz = None
+
+    def __post_init__(self) -> None:
+        settle(self, transitions=checked_transitions(self.transitions, (1, *self.cells)))
+
+    @property
+    def start(self) -> Any:
+        """The value at t = 0."""
+        return self.process.start
+
+    @property
+    def horizon(self) -> int:
+        """The last stage, T."""
+        return len(self.transitions)
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The number of cells k_t, for t = 1..T."""
+        return tuple(len(points) for points in self.representatives[1:])
+
+    @cached_property
+    def probabilities(self) -> tuple[Array, ...]:
+        return tuple(accumulate(self.transitions, np.matmul, initial=np.ones(1)))
+
+    def locate(self, t: int, x: ArrayLike) -> Indices:
+        """Return the cell at stage `t` that holds each value in `x`."""
+        points, shape = batch(self, x)
+        return rectangle(axes(self.frontiers[stage(self, t, least=0)]), points).reshape(shape)[()]
+
+    def step(self, t: int, x: Array, u: Array) -> Array:
+        rows = self.transitions[stage(self, t) - 1]
+        cells, levels = pick(rows, self.locate(t - 1, x), np.asarray(u)[..., 0])
+        return self.smoothing[t].ppf(cells, np.clip(levels, 2.0**-53, 1 - 2.0**-53))
+
+    def law(self, t: int) -> Mixture:
+        """Return the unconditional law of ς_t.
+
+        It has ``mean`` and ``var``, and on the line ``cdf``, ``sf``, ``ppf`` and ``isf``.
+        """
+        return Mixture(self.smoothing[stage(self, t, least=0)], self.probabilities[t])
+
+    def conditional(self, t: int, x: ArrayLike) -> Mixture:
+        """Return ν_t(x) of Proposition 3, the law of ς_t given ς_{t-1} = x."""
+        rows = self.transitions[stage(self, t) - 1]
+        return Mixture(self.smoothing[t], rows[self.locate(t - 1, one_value(self, x))[0]])
+
+    def skeleton(self) -> MarkovChain:
+        """Return the skeleton ε: the chain on the representatives, with the same cells."""
+        return MarkovChain(self.representatives, self.transitions, self.frontiers)
+
+    def lattice(self) -> Lattice:
+        """Return the finite process that the solver trains on, with `atoms` points per cell."""
+        return self._lattice
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        layers = []
+        for t, rows in enumerate((np.ones((1, 1)), *self.transitions)):
+            values, cells, weights = self.smoothing[t].atoms(self.atoms)
+            layers.append(Layer(rows, values, cells, weights, axes(self.frontiers[t])))
+        return Lattice(tuple(layers))
+
+    def __repr__(self) -> str:
+        return f"Approximation({self.process!r}, cells={list(self.cells)}, atoms={self.atoms})"
+
+    def _repr_html_(self) -> str:
+        def show(values: Any) -> str:
+            return ", ".join(f"{round(v, 9) + 0.0:.4g}" for v in np.ravel(values))
+
+        rows = []
+        for t in range(1, self.horizon + 1):
+            ours, true = self.law(t), self.process.law(t)
+            shape = " × ".join(str(len(f) + 1) for f in axes(self.frontiers[t]))
+            moments = (ours.mean(), true.mean(), ours.var() ** 0.5, true.var() ** 0.5)
+            rows.append([t, shape, *map(show, moments)])
+        table = pd.DataFrame(rows, columns=["t", "cells", "mean", "true mean", "sd", "true sd"])
+        return (
+            f"<div><p><strong>Approximation</strong> of {escape(type(self.process).__name__)}, "
+            f"up to {self.atoms} atoms in a cell</p>"
+            f"{table.to_html(index=False, max_rows=10, border=0)}</div>"
+        )

@@ -1,0 +1,277 @@
+"""The smoothing laws ω of (11): the unconditional law, cut to each cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+
+from sqlib._checks import Array, Indices, Mask
+from sqlib.processes.laws import pick, quantile, split
+
+# Below this probability a cell counts as empty: floating point cannot subdivide it.
+EMPTY = 1e-290
+
+# The tanh-sinh rule on (0, 1). It integrates a quantile function up to its infinite ends.
+_ANGLE = np.arange(-24, 25) / 5
+_NODES = expit(np.pi * np.sinh(_ANGLE))
+_WEIGHTS = np.cosh(_ANGLE) * _NODES * _NODES[::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """The smoothing laws of one stage on the line.
+
+    Attributes
+    ----------
+    law : scalar law
+        The unconditional law of the true process.
+    frontiers : ndarray of shape (k - 1,)
+        The inner frontiers.
+    atom : float or None
+        If given, the bottom cell is a point mass here, as in (37).
+    masses, means, variances : ndarray of shape (k,)
+        The true probability of each cell, and the moments of its law.
+    lower, upper : ndarray of shape (k,)
+        The ends of each law's support. `lower` is the d of (33). An empty cell has a point
+        mass, at its frontier.
+    """
+
+    law: Any
+    frontiers: Array
+    atom: float | None = None
+
+    @cached_property
+    def _split(self) -> tuple[Array, Array, Array]:
+        return split(self.law, self.frontiers)
+
+    @property
+    def masses(self) -> Array:
+        return self._split[1]
+
+    @cached_property
+    def empty(self) -> Mask:
+        """Which cells the process never visits. A floor does not count as empty."""
+        empty = self.masses < EMPTY
+        empty[0] &= self.atom is None
+        return empty
+
+    @cached_property
+    def _support(self) -> tuple[Array, Array]:
+        low, high = np.r_[-np.inf, self.frontiers], np.r_[self.frontiers, np.inf]
+        last = np.where(np.isfinite(high), np.nextafter(high, low), high)
+        lower, upper = np.maximum(low, self.law.ppf(0.0)), np.minimum(last, self.law.isf(0.0))
+        point = np.clip(self.law.ppf(0.5), low, last)
+        lower, upper = np.where(self.empty, point, lower), np.where(self.empty, point, upper)
+        if self.atom is not None:
+            lower[0] = upper[0] = self.atom
+        return lower, upper
+
+    @property
+    def lower(self) -> Array:
+        return self._support[0]
+
+    @property
+    def upper(self) -> Array:
+        return self._support[1]
+
+    def cdf(self, cell: ArrayLike, x: ArrayLike) -> Array:
+        """Return the distribution function of each `cell`'s law at `x`. They broadcast."""
+        return self.tails(cell, x)[0]
+
+    def tails(self, cell: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
+        """Return the probability up to `x`, and beyond it, within `cell`."""
+        j, x = np.asarray(cell), np.asarray(x, dtype=float)
+        below, mass, above = (part[j] for part in self._split)
+        cdf, sf, mass = self.law.cdf(x), self.law.sf(x), np.maximum(mass, EMPTY)
+        under = np.where(below < 0.5, cdf - below, above + mass - sf) / mass
+        over = np.where(above < 0.5, sf - above, below + mass - cdf) / mass
+        past, before = x >= self.upper[j], x < self.lower[j]
+        return (
+            np.select([past, before], [1.0, 0.0], np.clip(under, 0, 1)),
+            np.select([past, before], [0.0, 1.0], np.clip(over, 0, 1)),
+        )
+
+    def ppf(self, cell: ArrayLike, u: ArrayLike, rest: ArrayLike | None = None) -> Array:
+        """Return the quantile `u` of each `cell`'s law. `rest` may give 1 - u more exactly."""
+        j, u = np.asarray(cell), np.asarray(u, dtype=float)
+        below, mass, above = (part[j] for part in self._split)
+        rest = 1 - u if rest is None else np.asarray(rest)
+        points = quantile(self.law, below + u * mass, above + rest * mass)
+        return np.clip(points, self.lower[j], self.upper[j])
+
+    def levels(self, atoms: int) -> Array:
+        """Return the (k, atoms + 1) levels that cut each cell into strata."""
+        even = np.linspace(0, 1, atoms + 1)
+        levels = np.tile(even, (len(self.masses), 1))
+        # The outermost cells hold the tails, so their strata shrink outwards.
+        wide = np.flatnonzero(self.lower < self.upper)
+        first, last = wide[[0, -1]] if len(wide) else (0, 0)
+        levels[first], levels[last] = even**2, 1 - even[::-1] ** 2
+        if first == last:
+            levels[first] = even**2 * (3 - 2 * even)
+        return levels
+
+    def _nodes(self, levels: Array) -> tuple[Array, Array]:
+        """Return quadrature points and weights (k, strata, nodes) for each stratum's law."""
+        low, high = levels[:, :-1, None], levels[:, 1:, None]
+        points = self.ppf(
+            np.arange(len(levels))[:, None, None],
+            low + (high - low) * _NODES,
+            1 - high + (high - low) * _NODES[::-1],
+        )
+        # Some quantile functions give up a little before the end of an infinite tail.
+        weights = np.where(np.isfinite(points), _WEIGHTS, 0)
+        return np.where(weights > 0, points, 0), weights / weights.sum(axis=-1, keepdims=True)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        points, weights = self._nodes(np.tile(np.linspace(0, 1, 9), (len(self.masses), 1)))
+        means = np.clip((points * weights).sum(axis=2).mean(axis=1), self.lower, self.upper)
+        variances = ((points - means[:, None, None]) ** 2 * weights).sum(axis=2).mean(axis=1)
+        if not np.isfinite(self.law.var()):
+            variances[np.isinf(self.upper - self.lower)] = np.inf
+        return means, variances
+
+    @property
+    def means(self) -> Array:
+        return self._moments[0]
+
+    @property
+    def variances(self) -> Array:
+        return self._moments[1]
+
+    def strata(self, atoms: int) -> tuple[Array, Array]:
+        """Return the (k, atoms) conditional means of the strata, and their weights."""
+        levels = self.levels(atoms)
+        points, rule = self._nodes(levels)
+        values, weights = (points * rule).sum(axis=2), np.diff(levels)
+        # Spread the quadrature's own error, so that the atoms have exactly the cell's mean.
+        miss = self.means - (values * weights).sum(axis=1)
+        edge = np.where(miss > 0, values[:, -1], values[:, 0])[:, None]
+        room = ((edge - values) * weights).sum(axis=1)
+        share = np.divide(miss, room, out=np.zeros_like(miss), where=np.abs(room) > np.abs(miss))
+        values += np.where(share != 0, share * (edge - values).T, miss).T
+        return np.clip(values, self.lower[:, None], self.upper[:, None]), weights
+
+    def atoms(self, atoms: int) -> tuple[Array, Indices, Array]:
+        """Return the values, cells and weights of at most `atoms` distinct atoms in each cell."""
+        values, weights = self.strata(atoms)
+        new = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+        return values.ravel()[new], new // atoms, np.add.reduceat(weights.ravel(), new)
+
+
+@dataclass(frozen=True, eq=False)
+class Clouds:
+    """The smoothing laws of one stage in p dimensions, each held as a cloud of points.
+
+    Attributes
+    ----------
+    points, weights : tuple of ndarray
+        For each cell, points of shape (n, p) and their probabilities. An empty cell has one
+        point, its representative.
+    masses : ndarray of shape (k,)
+        The true probability of each cell.
+    means, variances : ndarray of shape (k, p)
+        The moments of each cell's law.
+    """
+
+    points: tuple[Array, ...]
+    weights: tuple[Array, ...]
+    masses: Array
+
+    @classmethod
+    def of(cls, law: Any, frontiers: tuple[Array, ...], representatives: Array) -> "Clouds":
+        """Cut a vector law to each rectangle."""
+        points, weights = [], []
+        for (cloud, chances), point in zip(law.clouds(frontiers), representatives, strict=True):
+            if chances.sum() < EMPTY:
+                cloud, chances = point[None], np.ones(1)
+            points.append(cloud[chances > 0])
+            weights.append(chances[chances > 0] / chances.sum())
+        return cls(tuple(points), tuple(weights), law.rectangles(frontiers))
+
+    @cached_property
+    def means(self) -> Array:
+        return np.array([w @ x for x, w in zip(self.points, self.weights, strict=True)])
+
+    @cached_property
+    def variances(self) -> Array:
+        cells = zip(self.points, self.weights, self.means, strict=True)
+        return np.array([w @ (x - mean) ** 2 for x, w, mean in cells])
+
+    def ppf(self, cell: Indices, u: Array) -> Array:
+        """Return the point of each `cell` that the uniform number `u` selects."""
+        values = np.empty((*u.shape, self.means.shape[1]))
+        for j in np.unique(cell):
+            below = np.cumsum(self.weights[j])[:-1]
+            values[cell == j] = self.points[j][np.searchsorted(below, u[cell == j])]
+        return values
+
+    def atoms(self, atoms: int) -> tuple[Array, Indices, Array]:
+        """Return the values, cells and weights of at most `atoms` atoms in each cell.
+
+        The stratum with the most variance is cut in two at its mean, again and again, and each
+        stratum then gives its conditional mean. Coordinates count in standard deviations.
+        """
+        variance = Mixture(self, self.masses).var()
+        unit = np.where(variance > 0, variance, 1)
+
+        def stratum(x: Array, w: Array) -> tuple[Array, Array, Array, Array]:
+            mean = w @ x / w.sum()
+            return w @ (x - mean) ** 2 / unit, mean, x, w
+
+        found = []
+        for j, cloud in enumerate(zip(self.points, self.weights, strict=True)):
+            strata = [stratum(*cloud)]
+            spreads = [strata[0][0].max()]
+            while len(strata) < atoms and max(spreads) > 1e-20:
+                widest = spreads.index(max(spreads))
+                spread, mean, x, w = strata[widest]
+                low = x[:, spread.argmax()] < mean[spread.argmax()]
+                if low.all() or not low.any():
+                    break
+                halves = [stratum(x[side], w[side]) for side in (low, ~low)]
+                strata[widest : widest + 1] = halves
+                spreads[widest : widest + 1] = [half[0].max() for half in halves]
+            found += [(mean, j, w.sum()) for _, mean, _, w in strata]
+        values, cells, weights = map(np.array, zip(*found, strict=True))
+        return values, cells, weights
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A law of the approximation: the smoothing laws, mixed with `probabilities`."""
+
+    smoothing: Any
+    probabilities: Array
+
+    def mean(self) -> Any:
+        return self.probabilities @ self.smoothing.means
+
+    def var(self) -> Any:
+        """Return the variance of each coordinate, by the law of total variance."""
+        used = self.probabilities > 0
+        around = self.smoothing.variances + (self.smoothing.means - self.mean()) ** 2
+        return self.probabilities[used] @ around[used]
+
+    def cdf(self, x: ArrayLike) -> Array:
+        j = np.searchsorted(self.smoothing.frontiers, np.asarray(x), side="right")
+        below = np.r_[0.0, np.cumsum(self.probabilities)]
+        return np.minimum(below[j] + self.probabilities[j] * self.smoothing.tails(j, x)[0], 1)
+
+    def sf(self, x: ArrayLike) -> Array:
+        j = np.searchsorted(self.smoothing.frontiers, np.asarray(x), side="right")
+        above = np.r_[np.cumsum(self.probabilities[::-1])[::-1], 0.0]
+        return np.minimum(above[j + 1] + self.probabilities[j] * self.smoothing.tails(j, x)[1], 1)
+
+    def ppf(self, u: ArrayLike) -> Array:
+        u = np.asarray(u, dtype=float)
+        return self.smoothing.ppf(*pick(self.probabilities[None], np.zeros(u.shape, int), u))
+
+    def isf(self, u: ArrayLike) -> Array:
+        u = np.asarray(u, dtype=float)
+        cells, rest = pick(self.probabilities[None, ::-1], np.zeros(u.shape, int), u)
+        return self.smoothing.ppf(len(self.probabilities) - 1 - cells, 1 - rest, rest)

@@ -1,0 +1,218 @@
+"""Finite Markov chains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from sqlib import _checks
+from sqlib._checks import Array, Indices
+from sqlib.errors import ModelError
+from sqlib.processes.base import Process, one_value, sequence, settle, stage
+from sqlib.processes.lattice import Lattice, Layer
+from sqlib.processes.laws import Finite, pick
+
+
+def checked_transitions(transitions: Any, sizes: Sequence[int]) -> tuple[Array, ...]:
+    """Return the transition matrices between stages with the given numbers of states."""
+    given = sequence(transitions, "transitions")
+    if len(given) != len(sizes) - 1:
+        raise ModelError(
+            f"There are {len(given)} transition matrices for the stages 0 to {len(sizes) - 1}. "
+            "Pass one matrix for each stage after the first."
+        )
+    matrices = []
+    for t, entry in enumerate(given, start=1):
+        name = f"the transition matrix into stage {t}"
+        matrix = np.atleast_2d(_checks.finite(entry, name))
+        if matrix.shape != (sizes[t - 1], sizes[t]):
+            raise ModelError(
+                f"The transition matrix into stage {t} has shape {matrix.shape}. Pass "
+                f"{sizes[t - 1]} rows, one for each state at stage {t - 1}, of {sizes[t]} entries."
+            )
+        scaled = _checks.probabilities(matrix, name)
+        # Rows that are right to rounding keep every bit, so that a copy equals its original.
+        matrices.append(matrix if np.abs(matrix.sum(axis=1) - 1).max() < 1e-14 else scaled)
+    return tuple(matrices)
+
+
+def axes(frontiers: Any) -> tuple[Array, ...]:
+    """Return the frontiers of one stage as one array for each coordinate."""
+    return frontiers if isinstance(frontiers, tuple) else (frontiers,)
+
+
+def checked_frontiers(frontiers: Any, shape: tuple[int, ...], t: int) -> Any:
+    """Return the sorted inner frontiers of stage `t`: an array, or for a vector a tuple of them."""
+    name = f"frontiers at stage {t}"
+    given = sequence(frontiers, name) if shape else [frontiers]
+    along = tuple(np.atleast_1d(_checks.finite(f, name)) for f in given)
+    if len(along) != (shape[0] if shape else 1) or any(f.ndim > 1 for f in along):
+        raise ModelError(
+            f"The {name} do not fit the process. Pass one list of inner frontiers"
+            + (f" for each of its {shape[0]} coordinates." if shape else ".")
+        )
+    if any((np.diff(f) < 0).any() for f in along):
+        raise ModelError(f"The {name} are not sorted. Pass them in increasing order.")
+    return along if shape else along[0]
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovChain(Process):
+    """A process with finitely many states at each stage.
+
+    Parameters
+    ----------
+    values : sequence of array_like
+        The states at t = 0..T, each of shape (k_t,) or (k_t, p). Stage 0 has one state.
+    transitions : sequence of array_like
+        For t = 1..T, the (k_{t-1}, k_t) matrix whose rows are conditional probabilities.
+    frontiers : sequence, optional
+        For t = 0..T, the inner frontiers of the cells that the states stand for, as in a
+        skeleton. Without them, a value off the grid belongs to the nearest state.
+
+    Attributes
+    ----------
+    probabilities : tuple of ndarray
+        The unconditional probability of each state, for t = 0..T.
+
+    Examples
+    --------
+    >>> import sqlib as sq
+    >>> chain = sq.MarkovChain(
+    ...     values=[[10], [8, 12], [6, 10, 14]],
+    ...     transitions=[[[0.5, 0.5]], [[0.5, 0.5, 0], [0, 0.5, 0.5]]],
+    ... )
+    >>> chain.probabilities[2]
+    array([0.25, 0.5 , 0.25])
+    """
+
+    values: Sequence[Any]
+    transitions: Sequence[Any]
+    frontiers: Sequence[Any] | None = None
+
+    shocks = 1
+    lipschitz = None
+
+    def __post_init__(self) -> None:
+        values = [
+            np.atleast_1d(_checks.finite(v, f"values[{t}]"))
+            for t, v in enumerate(sequence(self.values, "values"))
+        ]
+        if not values or len(values[0]) != 1:
+            raise ModelError(
+                "A chain starts from one known state. Pass values=[[start], states at t = 1, ...], "
+                "or [[x, y]] first for a vector."
+            )
+        shape = values[0].shape[1:]
+        for t, states in enumerate(values):
+            if states.size == 0 or states.ndim > 2 or states.shape[1:] != shape:
+                raise ModelError(
+                    f"values[{t}] has shape {states.shape}. Pass at least one state at each stage: "
+                    "all numbers, or all vectors of the same length."
+                )
+        sizes = [len(states) for states in values]
+        settle(self, values=tuple(values), transitions=checked_transitions(self.transitions, sizes))
+        if self.frontiers is not None:
+            given = sequence(self.frontiers, "frontiers")
+            frontiers = tuple(checked_frontiers(f, shape, t) for t, f in enumerate(given))
+            cells = [int(np.prod([len(f) + 1 for f in axes(inner)])) for inner in frontiers]
+            if cells != sizes:
+                raise ModelError(
+                    f"The frontiers make {cells} cells, but the stages have {sizes} states. "
+                    "Pass one inner frontier fewer than states, for each t = 0..T."
+                )
+            settle(self, frontiers=frontiers)
+
+    @property
+    def start(self) -> Any:
+        """The value at t = 0."""
+        return self.values[0][0] if self.values[0].ndim > 1 else float(self.values[0][0])
+
+    @property
+    def horizon(self) -> int:
+        """The last stage, T."""
+        return len(self.transitions)
+
+    @cached_property
+    def probabilities(self) -> tuple[Array, ...]:
+        return tuple(accumulate(self.transitions, np.matmul, initial=np.ones(1)))
+
+    def lattice(self) -> Lattice:
+        """Return the chain in the form that the solver trains on."""
+        return self._lattice
+
+    def locate(self, t: int, x: ArrayLike) -> Indices:
+        """Return the reachable state at stage `t` that stands for each value in `x`."""
+        points, shape = batch(self, x)
+        return self._lattice.locate(stage(self, t, least=0), points).reshape(shape)[()]
+
+    def step(self, t: int, x: Array, u: Array) -> Array:
+        rows = self.transitions[stage(self, t) - 1]
+        return self.values[t][pick(rows, self._state(t - 1, x), np.asarray(u)[..., 0])[0]]
+
+    def sample(self, horizon: int, paths: int = 1000, seed: int = 0) -> Array:
+        # Walk on the states' numbers, since two states of a tree may share a value.
+        numbers = [np.arange(len(states), dtype=float) for states in self.values]
+        if all(np.array_equal(a, b) for a, b in zip(numbers, self.values, strict=True)):
+            return super().sample(horizon, paths, seed)
+        walk = MarkovChain(numbers, self.transitions).sample(horizon, paths, seed).astype(np.intp)
+        return np.stack([self.values[t][states] for t, states in enumerate(walk.T)], axis=1)
+
+    def law(self, t: int) -> Finite:
+        return Finite(self.values[stage(self, t, least=0)], self.probabilities[t])
+
+    def conditional(self, t: int, x: ArrayLike) -> Finite:
+        rows = self.transitions[stage(self, t) - 1]
+        return Finite(self.values[t], rows[self._state(t - 1, one_value(self, x))[0]])
+
+    def _state(self, t: int, x: Array) -> Indices:
+        """Like `locate`, but a state's own value always means that state."""
+        points, _ = batch(self, x)
+        states = self._lattice.locate(t, points)
+        reachable = np.flatnonzero(self._lattice.reachable[t])
+        flat = points.reshape(len(points), -1)
+        distance, nearest = KDTree(self.values[t][reachable].reshape(len(reachable), -1)).query(
+            flat
+        )
+        states = np.where(distance == 0, reachable[nearest], states)
+        _, group = np.unique(self.values[t][reachable], axis=0, return_inverse=True)
+        rows = self.transitions[t][reachable]
+        for shared in np.flatnonzero(np.bincount(group) > 1):
+            twins = group == shared
+            if np.ptp(rows[twins], axis=0).any() and np.isin(states, reachable[twins]).any():
+                raise ModelError(
+                    f"Several states at stage {t} share the value "
+                    f"{self.values[t][reachable[twins][0]]} but not their future, so the value "
+                    "does not say how the chain goes on. Add a coordinate that tells them apart."
+                )
+        return states
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        layers = []
+        for t, (rows, states) in enumerate(
+            zip((np.ones((1, 1)), *self.transitions), self.values, strict=True)
+        ):
+            frontiers = None if self.frontiers is None else axes(self.frontiers[t])
+            size = len(states)
+            layers.append(Layer(rows, states, np.arange(size), np.ones(size), frontiers))
+        return Lattice(tuple(layers))
+
+    def __repr__(self) -> str:
+        return f"MarkovChain(start={self.start}, states={[len(v) for v in self.values[1:]]})"
+
+
+def batch(process: Process, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+    """Return values of the process along one axis, and the shape in which they came."""
+    values, own = _checks.finite(x, "x"), np.shape(process.start)
+    if own and values.shape[-1:] != own:
+        raise ModelError(
+            f"x has shape {values.shape}, but the process has {own[0]} coordinates. "
+            "Pass them along the last axis."
+        )
+    return values.reshape(-1, *own), values.shape[: values.ndim - len(own)]

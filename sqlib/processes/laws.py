@@ -1,0 +1,222 @@
+"""Probability laws that scipy lacks, and cell probabilities that stay accurate in both tails."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import PchipInterpolator
+from scipy.special import expit, logit, roots_legendre
+
+from sqlib._checks import Array
+from sqlib.processes.lattice import rectangle
+
+# Tabulated laws reach out to this log-odds, a probability of 4e-31.
+REACH = 70.0
+
+
+def split(law: Any, frontiers: Array) -> tuple[Array, Array, Array]:
+    """Return the probability below, in and above each cell, along the last axis."""
+    edges = np.nextafter(np.r_[-np.inf, frontiers, np.inf], -np.inf)  # cells are closed below
+    with np.errstate(all="ignore"):
+        below, above = law.cdf(edges[1:-1]), law.sf(edges[1:-1])
+    zero = np.zeros((*below.shape[:-1], 1))
+    below = np.concatenate([zero, below, zero + 1], axis=-1)
+    above = np.concatenate([zero + 1, above, zero], axis=-1)
+    # Subtract the two small numbers, never the two near one.
+    inside = np.where(below[..., :-1] < 0.5, np.diff(below), -np.diff(above))
+    return below[..., :-1], np.maximum(inside, 0.0), above[..., 1:]
+
+
+def quantile(law: Any, below: ArrayLike, above: ArrayLike) -> Array:
+    """Return the point with probability `below` under it and `above` = 1 - `below` over it."""
+    below, above = np.broadcast_arrays(below, above)
+    left = below <= above
+    points = np.empty(below.shape)
+    with np.errstate(all="ignore"):
+        points[left], points[~left] = law.ppf(below[left]), law.isf(above[~left])
+    return points
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The law of ``shift + scale * X`` for a continuous X and a scale other than zero."""
+
+    base: Any
+    shift: Array | float
+    scale: float = 1.0
+
+    def cdf(self, x: ArrayLike) -> Array:
+        tail = self.base.cdf if self.scale > 0 else self.base.sf
+        return tail(np.subtract(x, self.shift) / self.scale)
+
+    def sf(self, x: ArrayLike) -> Array:
+        tail = self.base.sf if self.scale > 0 else self.base.cdf
+        return tail(np.subtract(x, self.shift) / self.scale)
+
+    def ppf(self, u: ArrayLike) -> Array:
+        return self.shift + self.scale * (self.base.ppf if self.scale > 0 else self.base.isf)(u)
+
+    def isf(self, u: ArrayLike) -> Array:
+        return self.shift + self.scale * (self.base.isf if self.scale > 0 else self.base.ppf)(u)
+
+    def mean(self) -> Any:
+        return self.shift + self.scale * self.base.mean()
+
+    def var(self) -> Any:
+        return self.scale**2 * self.base.var()
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A continuous law given by the log-odds of its distribution function at many points."""
+
+    points: Array
+    odds: Array
+    moments: tuple[float, float]
+
+    @classmethod
+    def through(cls, points: Array, odds: Array, moments: tuple[float, float]) -> "Tabulated":
+        """Fill a coarse table in smoothly, so that linear interpolation is accurate."""
+        keep = np.isfinite(points) & (np.abs(odds) < 2 * REACH)
+        points, odds = points[keep], odds[keep]
+        low, centre, high = np.interp([-1, 0, 1], odds, points)
+        # On this scale a power tail is a straight line.
+        bent = np.arcsinh((points - centre) / (high - low))
+        keep = np.ones(len(odds), dtype=bool)
+        for column in (bent, odds):
+            keep[1:] &= column[1:] > np.maximum.accumulate(column)[:-1] + 1e-13
+        bent, odds = bent[keep], odds[keep]
+        fine = np.interp(np.arange(32 * len(bent) - 31) / 32, np.arange(len(bent)), bent)
+        curve = PchipInterpolator(bent, odds)
+        return cls(centre + (high - low) * np.sinh(fine), curve(fine), moments)
+
+    @classmethod
+    def of(cls, law: Any) -> "Tabulated":
+        """Tabulate a law, whose own quantile function may be slow."""
+        odds = _ladder(801)
+        points = quantile(law, expit(odds), expit(-odds))
+        return cls.through(points, odds, (law.mean(), law.var()))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        return expit(np.interp(np.asarray(x), self.points, self.odds, -np.inf, np.inf))
+
+    def sf(self, x: ArrayLike) -> Array:
+        return expit(-np.interp(np.asarray(x), self.points, self.odds, -np.inf, np.inf))
+
+    def ppf(self, u: ArrayLike) -> Array:
+        return np.interp(logit(np.asarray(u)), self.odds, self.points)
+
+    def isf(self, u: ArrayLike) -> Array:
+        return np.interp(-logit(np.asarray(u)), self.odds, self.points)
+
+    def mean(self) -> float:
+        return self.moments[0]
+
+    def var(self) -> float:
+        return self.moments[1]
+
+
+def _ladder(size: int) -> Array:
+    """Return log-odds from -REACH to REACH, closest together near the median."""
+    return 4 * np.sinh(np.linspace(-1, 1, size) * np.arcsinh(REACH / 4))
+
+
+def _sum_below(first: Any, second: Any, x: Array) -> Array:
+    """Return P(X + Y <= x) for independent X and Y.
+
+    Either both lie below their half of x, or exactly one lies above its half. Splitting there
+    keeps the integrands smooth however heavy the tails are.
+    """
+    gap = (x - first.ppf(0.5) - second.ppf(0.5)) / 2
+    total = first.cdf(first.ppf(0.5) + gap) * second.cdf(second.ppf(0.5) + gap)
+    nodes, weights = roots_legendre(96)
+    for one, other in ((first, second), (second, first)):
+        # Above the last point the other variable cannot be low enough.
+        ends = np.array([one.ppf(0.5) + gap, np.maximum(x - other.ppf(0.0), one.ppf(0.5) + gap)])
+        low, high = np.arcsinh(np.clip(logit(one.cdf(ends)), -2 * REACH, 36) / 4)[..., None]
+        angle = low + (high - low) * (nodes + 1) / 2
+        below, above = expit(4 * np.sinh(angle)), expit(-4 * np.sinh(angle))
+        density = 2 * (high - low) * np.cosh(angle) * below * above
+        total += (density * other.cdf(x[:, None] - quantile(one, below, above))) @ weights
+    return total
+
+
+def convolve(first: Any, second: Any) -> Tabulated:
+    """Return the law of the sum of two independent continuous variables."""
+    odds = _ladder(401)
+    x = quantile(first, expit(odds), expit(-odds)) + quantile(second, expit(odds), expit(-odds))
+    below = _sum_below(first, second, x)
+    above = _sum_below(Affine(first, 0.0, -1.0), Affine(second, 0.0, -1.0), -x)
+    with np.errstate(divide="ignore"):
+        odds = np.log(below) - np.log(above)
+    return Tabulated.through(x, odds, (first.mean() + second.mean(), first.var() + second.var()))
+
+
+@dataclass(frozen=True, eq=False)
+class Finite:
+    """A law on finitely many `values`, of shape (n,) or (n, p)."""
+
+    values: Array
+    probabilities: Array
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array, Array]:
+        """The sorted support, and the probability below and above each gap in it."""
+        order = np.argsort(self.values)
+        order = order[self.probabilities[order] > 0]
+        chances = self.probabilities[order]
+        above = np.cumsum(chances[::-1])[::-1]
+        return self.values[order], np.r_[0.0, np.cumsum(chances)], np.r_[above, 0.0]
+
+    def cdf(self, x: ArrayLike) -> Array:
+        support, below, _ = self._steps
+        return below[np.searchsorted(support, np.asarray(x), side="right")]
+
+    def sf(self, x: ArrayLike) -> Array:
+        support, _, above = self._steps
+        return above[np.searchsorted(support, np.asarray(x), side="right")]
+
+    def ppf(self, u: ArrayLike) -> Array:
+        support, below, _ = self._steps
+        return support[np.searchsorted(below[1:-1], np.asarray(u))]
+
+    def isf(self, u: ArrayLike) -> Array:
+        support, _, above = self._steps
+        return support[np.searchsorted(-above[1:-1], -np.asarray(u))]
+
+    def mean(self) -> Any:
+        return self.probabilities @ self.values
+
+    def var(self) -> Any:
+        return self.probabilities @ (self.values - self.mean()) ** 2
+
+    def marginal(self, i: int) -> "Finite":
+        """Return the law of coordinate `i`."""
+        return Finite(self.values[:, i], self.probabilities)
+
+    def rectangles(self, frontiers: tuple[Array, ...]) -> Array:
+        """Return the probability of each rectangular cell, in C order."""
+        size = int(np.prod([len(f) + 1 for f in frontiers]))
+        return np.bincount(rectangle(frontiers, self.values), self.probabilities, size).astype(
+            float
+        )
+
+    def clouds(self, frontiers: tuple[Array, ...]) -> list[tuple[Array, Array]]:
+        """Return the points in each rectangular cell, and weights in proportion to their law."""
+        cells = rectangle(frontiers, self.values)
+        inside = (cells == j for j in range(len(self.rectangles(frontiers))))
+        return [(self.values[mask], self.probabilities[mask]) for mask in inside]
+
+
+def pick(rows: Array, parents: Any, u: Array) -> tuple[Any, Array]:
+    """Return the cell that each `u` selects from its parent's row, and its level in that cell."""
+    cells, levels = np.zeros(u.shape, dtype=np.intp), np.zeros(u.shape)
+    for parent in np.unique(parents):
+        mine, possible = parents == parent, np.flatnonzero(rows[parent])
+        chances = rows[parent, possible]
+        below = np.r_[0.0, np.cumsum(chances)[:-1]]
+        index = np.searchsorted(below[1:], u[mine])
+        cells[mine], levels[mine] = possible[index], (u[mine] - below[index]) / chances[index]
+    return cells, np.clip(levels, 0, 1)

@@ -1,0 +1,114 @@
+"""A process known only through its step function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from sqlib import _checks
+from sqlib._checks import Array
+from sqlib.errors import ModelError
+from sqlib.processes.base import Process, one_value, settle, stage
+from sqlib.processes.laws import Finite
+
+MAX_DRAWS = 2**22
+MAX_SHOCKS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class StepProcess(Process):
+    """Your own process ``ξ_t = function(t, ξ_{t-1}, u)``, the representation (12).
+
+    Its laws are estimated from `draws` quasi-random paths, so events rarer than about
+    ``1 / draws`` are missed.
+
+    Parameters
+    ----------
+    start : float or array_like of shape (p,)
+        The value at t = 0.
+    function : callable
+        The article's g_t. It gets the stage t, values x of shape (n,) or (n, p) and uniform
+        numbers u of shape (n, shocks), and returns an array shaped like x.
+    shocks : int
+        The number of uniform variables in one step, at most 32.
+    lipschitz : float, optional
+        The constant K = E h(U) of condition (13). Only the error bounds need it.
+    draws : int
+        The size of the simulation, at most 2**22. A power of two is the most accurate.
+    seed : int
+        The same seed gives the same laws.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sqlib as sq
+    >>> level = sq.StepProcess(1.0, lambda t, x, u: np.maximum(x + 4 * u[:, 0] - 2, 0))
+    >>> print(level.law(1).cdf(0.0).round(3))
+    0.25
+    """
+
+    start: Any
+    function: Callable[[int, Array, Array], ArrayLike]
+    shocks: int = 1
+    lipschitz: float | None = None
+    draws: int = 2**14
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        start = _checks.finite(self.start, "start")
+        if start.ndim > 1 or start.size == 0:
+            raise ModelError(f"start has shape {start.shape}. Pass a number or a vector.")
+        if not callable(self.function):
+            raise ModelError("function is not callable. Pass a function of (t, x, u).")
+        for name, limit in (("shocks", MAX_SHOCKS), ("draws", MAX_DRAWS)):
+            if _checks.count(getattr(self, name), name) > limit:
+                raise ModelError(f"{name} is {getattr(self, name):,}. Pass at most {limit:,}.")
+        if self.lipschitz is not None and _checks.number(self.lipschitz, "lipschitz") < 0:
+            raise ModelError("lipschitz is negative. Pass the constant K of condition (13).")
+        _checks.count(self.seed, "seed", 0)
+        settle(self, start=start if start.ndim else float(start))
+
+    def step(self, t: int, x: Array, u: Array) -> Array:
+        # Copies, because a function may well work in place.
+        result = self.function(t, np.array(x, dtype=float), np.array(u, dtype=float))
+        values = _checks.finite(result, f"The result of the step function at t = {t}")
+        if values.shape != np.shape(x):
+            raise ModelError(
+                f"The step function returned shape {values.shape} for x of shape {np.shape(x)}. "
+                f"Return one value for each x; u has shape {np.shape(u)}, so the first shock "
+                "is u[:, 0]."
+            )
+        return values
+
+    def law(self, t: int) -> Finite:
+        clouds = self._clouds
+        for n in range(len(clouds), stage(self, t) + 1):
+            # Sorted states meet evenly spread shocks, which keeps the paths evenly spread too.
+            order = np.argsort(clouds[n - 1].reshape(self.draws, -1)[:, 0], kind="stable")
+            clouds[n] = self.step(n, clouds[n - 1][order], self._uniforms(n))
+        return Finite(clouds[t], np.full(self.draws, 1 / self.draws))
+
+    def conditional(self, t: int, x: ArrayLike) -> Finite:
+        states = np.repeat(one_value(self, x), self.draws, axis=0)
+        values = self.step(stage(self, t), states, self._first)
+        return Finite(values, np.full(self.draws, 1 / self.draws))
+
+    def _uniforms(self, t: int) -> Array:
+        """Return scrambled Sobol points, sorted along one spare coordinate."""
+        rng = np.random.default_rng([self.seed, t])
+        sobol = stats.qmc.Sobol(self.shocks + 1, rng=rng)
+        points = sobol.random_base2(int(self.draws - 1).bit_length())[: self.draws]
+        return points[np.argsort(points[:, 0]), 1:] + 2.0**-31
+
+    @cached_property
+    def _first(self) -> Array:
+        return self._uniforms(1)
+
+    @cached_property
+    def _clouds(self) -> dict[int, Array]:
+        """The simulated values at each stage, as far as they were needed."""
+        return {0: np.repeat(one_value(self, self.start), self.draws, axis=0)}
