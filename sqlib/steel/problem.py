@@ -1,0 +1,193 @@
+"""Problem (39) as a model, and the article's approximation of its price."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+from scipy import stats
+
+import sqlib as sq
+from sqlib import _checks
+from sqlib._checks import Array
+from sqlib.steel.instance import Instance
+
+TOLERANCE = 1e-6
+
+
+def position_limit(limit: float | None) -> float:
+    """Return a valid cap on the allowances held, which is infinite if there is none."""
+    cap = np.inf if limit is None else _checks.number(limit, "limit")
+    if cap < 0:
+        raise sq.ModelError(f"limit is {cap:g}. Pass at least 0 thousand tonnes, or None.")
+    return cap
+
+
+def model(instance: Instance, limit: float | None = None) -> "sq.Model":
+    """Write Problem (39) as a model that maximises income, so that its value is -ρ.
+
+    A stage passes on two numbers: ``sales``, the mean margin μ'x_t on what it produces, and
+    ``position``, the allowances u_t - h'r x_t that it holds beyond what that production emits.
+    Random demand adds its deviation from the mean, if a later stage still produces.
+
+    Parameters
+    ----------
+    instance : Instance
+        The constants, with the horizon.
+    limit : float, optional
+        The most allowances that may be held, in thousand tonnes. 0 is the article's "no opt".
+
+    Returns
+    -------
+    Model
+        In thousand EUR, with the variables ``production`` (x_t) and ``allowances`` (u_t).
+
+    Examples
+    --------
+    >>> from sqlib import steel
+    >>> steel.model(steel.load()).horizon
+    2
+    """
+    cap = position_limit(limit)
+    last, size = instance.horizon, len(instance.products)
+    random_demand = instance.loadings.any()
+
+    def multiplier(shock: Array) -> Array:
+        return np.maximum(1 + instance.margin_volatility * shock, 0)
+
+    def stage(s: sq.Stage) -> cp.Problem:
+        sales, position = s.state("sales", initial=0.0), s.state("position", initial=0.0)
+        income, constraints = sales.before, []
+        if s.t and instance.margin_volatility:
+            income = s.derive(multiplier, s.noise("margin", stats.norm())) * sales.before
+        income = income + s.markov * position.before
+
+        surprise = np.zeros(size)
+        if random_demand and 0 < s.t < last:
+            surprise = instance.loadings @ s.noise("signs", sq.Discrete(instance.signs))
+        if random_demand and last > 2:
+            demand = s.state("demand", initial=np.zeros(size))
+            surprise = surprise + instance.persistence * demand.before
+            constraints.append(demand.after == (surprise if s.t < last - 1 else 0))
+
+        if s.t == last:
+            constraints += [sales.after == 0, position.after == 0]
+            return cp.Problem(cp.Maximize(income), constraints)
+
+        x = cp.Variable(size, name="production", nonneg=True)
+        u = cp.Variable(name="allowances", nonneg=True)
+        constraints += [
+            x <= instance.demand + surprise,
+            instance.requirements @ x <= instance.capacity,
+            sales.after == instance.margin @ x,
+            position.after == u - instance.footprint @ x,
+        ]
+        if limit is not None:
+            constraints.append(u <= cap)
+        return cp.Problem(cp.Maximize(income - s.markov * u), constraints)
+
+    return sq.Model(stage, horizon=last, risk=instance.risk, discount=instance.discount)
+
+
+def floors(instance: Instance, horizon: int) -> Array:
+    """Return the upper frontier c_{t,1} of the bottom cell for t = 1..`horizon`.
+
+    These are the article's 0.5 and 0.3 EUR, continued geometrically and scaled with today's
+    price. They are lowered where the bottom cell would be more likely than 1e-9, and where (38)
+    would fail.
+
+    Parameters
+    ----------
+    instance : Instance
+        The constants.
+    horizon : int
+        The number of floors.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> from sqlib import steel
+    >>> steel.floors(steel.load(), 2).round(6)
+    array([0.5, 0.3])
+    """
+    t = np.arange(1, _checks.count(horizon, "horizon") + 1)
+    spread = instance.volatility * np.sqrt(t)
+    negligible = np.exp(spread * stats.norm.ppf(1e-9) - spread**2 / 2)
+    relative = np.minimum(0.5 / 24.29 * 0.6 ** (t - 1), negligible)
+    growth = max(instance.discount, 1.0) ** t
+    return instance.price * np.minimum.accumulate(relative * growth) / growth
+
+
+def approximate(
+    instance: Instance, cells: Sequence[int], frontiers: str = "quantile", refine: str = "mean"
+) -> "sq.Approximation":
+    """Approximate the allowance price by Algorithms 1 and 2. The defaults are the article's.
+
+    Parameters
+    ----------
+    instance : Instance
+        The constants.
+    cells : sequence of int
+        k_t for t = 1..T, each counting the bottom cell. Their number sets the horizon.
+    frontiers : {"quantile", "tails"}
+        As in `quantize`.
+    refine : {"mean", "risk", "none"}
+        Remove false arbitrage by condition (40), by the corrected (41), or not at all.
+
+    Returns
+    -------
+    Approximation
+
+    Examples
+    --------
+    >>> from sqlib import steel
+    >>> steel.approximate(steel.load(), [5, 7]).transitions[1].shape
+    (5, 7)
+    """
+    if refine not in ("mean", "risk", "none"):
+        raise sq.ModelError(f'refine is {refine!r}. Pass "mean", "risk" or "none".')
+    floor = floors(instance, np.size(cells))
+    approx = sq.quantize(instance.process, cells=cells, floor=floor, frontiers=frontiers)
+    if refine == "none":
+        return approx
+    risk = instance.risk if refine == "risk" else sq.Expectation()
+    return sq.refine(approx, discount=instance.discount, risk=risk)
+
+
+def solve(
+    instance: Instance,
+    approx: "sq.Approximation | sq.MarkovChain",
+    limit: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> "sq.Policy":
+    """Train a policy until its error is negligible beside that of the approximation.
+
+    Parameters
+    ----------
+    instance : Instance
+        The constants.
+    approx : Approximation or MarkovChain
+        What stands in for the price. It sets the horizon.
+    limit : float, optional
+        As in `model`.
+    seed, progress
+        As in `sqlib.solve`.
+
+    Returns
+    -------
+    Policy
+
+    Examples
+    --------
+    >>> from sqlib import steel
+    >>> company = steel.load().deterministic()
+    >>> policy = steel.solve(company, steel.approximate(company, [5, 5]))
+    >>> round(policy.bound / 1000, 1)
+    64.0
+    """
+    problem = model(replace(instance, horizon=approx.horizon), limit)
+    return sq.solve(problem, approx, seed=seed, tolerance=TOLERANCE, progress=progress)
