@@ -120,8 +120,10 @@ def worst_case(risk: MeanCVaR, costs: Array, probabilities: Array) -> Array:
         return chances
     order = np.argsort(-costs, axis=-1)
     # Many laws on the same costs share one sort, and plain indexing is faster.
-    index = (..., order) if costs.ndim == 1 else (
-        *np.indices(shape, sparse=True)[:-1], np.broadcast_to(order, shape)
+    index = (
+        (..., order)
+        if costs.ndim == 1
+        else (*np.indices(shape, sparse=True)[:-1], np.broadcast_to(order, shape))
     )
     ranked = chances[index]
     room = risk.tail - (np.cumsum(ranked, axis=-1) - ranked)

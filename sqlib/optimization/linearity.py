@@ -1,0 +1,73 @@
+"""Say why a stage is not a linear program."""
+
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from sqlib.errors import ModelError
+
+
+def shown(item: object) -> str:
+    """Return a cvxpy expression or constraint as one short line."""
+    text = " ".join(str(item).split())
+    return text if len(text) <= 120 else f"{text[:80]} ... {text[-35:]}"
+
+
+def _pieces(item: Any) -> Iterator[Any]:
+    """Yield the parts of an expression from the leaves up, so the first culprit is the smallest."""
+    for argument in item.args:
+        yield from _pieces(argument)
+    yield item
+
+
+def refuse_cone(t: int, what: str) -> NoReturn:
+    """Raise the error for a stage that is convex but not linear."""
+    raise ModelError(
+        f"Stage {t} is not a linear program: {what} needs a cone or a quadratic. Replace it by a "
+        "piecewise linear term (cp.pos, cp.abs, cp.maximum). If it holds random data alone, "
+        "compute it with s.derive."
+    )
+
+
+def check_linear(problem: object, t: int) -> None:
+    """Raise `ModelError` unless `problem` is an LP for all values of its parameters."""
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(
+            f"The stage function returned {type(problem).__name__} at stage {t}. "
+            "Return cp.Problem(objective, constraints)."
+        )
+    for variable in problem.variables():
+        if any(variable.attributes[kind] for kind in ("integer", "boolean", "complex", "imag")):
+            raise ModelError(
+                f"Stage {t} is not a linear program: {variable.name()} is an integer, boolean or "
+                "complex variable. Cuts need convex stages, so make it real and continuous."
+            )
+    for constant in problem.constants():
+        value: Any = constant.value
+        if not np.isfinite(value.data if sparse.issparse(value) else value).all():
+            raise ModelError(
+                f"Stage {t} has NaN or infinite data in its objective or constraints. "
+                "Replace them, and leave out a limit that is infinite."
+            )
+    for item in [problem.objective, *problem.constraints]:
+        if not item.is_dcp():
+            culprit = next(piece for piece in _pieces(item) if not piece.is_dcp())
+            raise ModelError(
+                f"Stage {t} is not a linear program: {shown(culprit)} is a product of variables "
+                "or is otherwise not convex. Multiply variables (states too) only by data, and "
+                "put pos, abs and maximum only where smaller is better, with factors that are "
+                "never negative."
+            )
+        if not item.is_dpp():
+            culprit = next(piece for piece in _pieces(item) if not piece.is_dpp())
+            raise ModelError(
+                f"Stage {t} is not linear in its random data: {shown(culprit)} holds a product or "
+                "another function of parameters. Compute that part with s.derive, as in "
+                "s.derive(np.multiply, s.markov, demand)."
+            )
+        for argument in item.args:
+            if not argument.is_pwl():
+                refuse_cone(t, shown(next(p for p in _pieces(argument) if not p.is_pwl())))

@@ -1,0 +1,227 @@
+"""Batches of linear programs on one warm HiGHS model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from sqlib._checks import Array, Indices, Mask
+from sqlib.optimization.basis import TOLERANCE, Basis, Family
+
+_Status = highspy.HighsModelStatus
+_DENSE = 250_000  # entries; past this the matrix stays sparse and bases are not reused
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+}
+
+
+class NoOptimum(Exception):  # noqa: N818
+    """Member `index` of a batch is "infeasible", "unbounded" or "unstable"."""
+
+    def __init__(self, index: int, kind: str) -> None:
+        super().__init__(index, kind)
+        self.index, self.kind = index, kind
+
+
+def highs_model(family: Family) -> highspy.Highs:
+    """Pass the constant part of a family to a new HiGHS model."""
+    highs = highspy.Highs()
+    for option, value in _OPTIONS.items():
+        highs.setOptionValue(option, value)  # type: ignore[call-overload]
+    size = len(family.lower)
+    highs.addVars(size, family.lower, family.upper)
+    highs.changeColsCost(size, np.arange(size, dtype=np.int32), family.cost[:, -1].copy())
+    _add_rows(highs, family.matrix, family.rhs[:, -1], family.equal)
+    return highs
+
+
+def _add_rows(highs: highspy.Highs, matrix: Array, rhs: Array, equal: Mask) -> None:
+    rows, columns = matrix.nonzero()
+    starts = np.searchsorted(rows, np.arange(len(rhs)))
+    values = np.asarray(matrix[rows, columns]) if len(rows) else np.empty(0)
+    highs.addRows(
+        len(rhs),
+        np.where(equal, rhs, -np.inf),
+        rhs.copy(),
+        len(rows),
+        starts.astype(np.int32),
+        columns.astype(np.int32),
+        values,
+    )
+
+
+class BatchLP:
+    """Solve members of a family, which differ in the `priced` costs and the `moving` rows.
+
+    HiGHS solves one member, its basis is tried on the others, and so on with what is left.
+    """
+
+    def __init__(self, family: Family, priced: Indices, moving: Indices) -> None:
+        self.dense = family.matrix.shape[0] * family.matrix.shape[1] <= _DENSE
+        if self.dense:
+            family.matrix = family.matrix.toarray()
+        self.family = family
+        self.highs = highs_model(family)
+        self._priced, self._moving = priced.astype(np.int32), moving.astype(np.int32)
+        self._moving_equal = family.equal[moving]
+        # Counts, not clocks, decide when to try a basis, so that runs repeat exactly.
+        self._payoff, self._pause, self._wait = 2.0, 0, 0
+
+    def add_rows(self, matrix: Array, rhs: Array) -> None:
+        """Add the inequalities ``matrix @ x <= rhs``."""
+        family, equal = self.family, np.zeros(len(rhs), dtype=bool)
+        _add_rows(self.highs, matrix, rhs, equal)
+        sides = np.zeros((len(rhs), family.rhs.shape[1]))
+        sides[:, -1] = rhs
+        family.rhs = np.concatenate([family.rhs, sides])
+        family.equal = np.concatenate([family.equal, equal])
+        if self.dense:
+            family.matrix = np.concatenate([family.matrix, matrix])
+        else:
+            family.matrix = sparse.vstack([family.matrix, sparse.csr_array(matrix)], format="csr")
+
+    def set_bounds(self, columns: Indices, lower: Array, upper: Array) -> None:
+        """Change the bounds of some columns."""
+        self.family.lower[columns], self.family.upper[columns] = lower, upper
+        self.highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+
+    @contextmanager
+    def boxed(self, columns: Indices, radius: float) -> Iterator[None]:
+        """Replace the infinite bounds of `columns` by ``±radius`` for a while."""
+        lower, upper = self.family.lower[columns], self.family.upper[columns]
+        self.set_bounds(
+            columns,
+            np.where(np.isinf(lower), -radius, lower),
+            np.where(np.isinf(upper), radius, upper),
+        )
+        try:
+            yield
+        finally:
+            self.set_bounds(columns, lower, upper)
+
+    def solve(
+        self, prices: Array, sides: Array, entries: Array, report: Array
+    ) -> tuple[Array, Array]:
+        """Return the solutions and ``report @ duals``. Members are columns, in and out."""
+        size = sides.shape[1]
+        x, reported = np.empty((len(self.family.lower), size)), np.empty((len(report), size))
+        left, direct, found = np.arange(size), [], []
+        left_prices, left_sides = prices, sides
+        while len(left):
+            run = max(1, min(self._wait, len(left))) if self._can_reuse() else len(left)
+            found += self._solve_each(left[:run], prices, sides, entries)
+            direct.append(left[:run])
+            left, left_prices, left_sides = left[run:], left_prices[:, run:], left_sides[:, run:]
+            self._wait = max(0, self._wait - run)
+            if len(left) < 3 or self._wait:
+                continue
+            basis = self._basis(found[-1][0])
+            fits = basis.fits(left_prices, left_sides) if basis else np.zeros(len(left), dtype=bool)
+            hits = int(np.count_nonzero(fits))
+            self._back_off(hits, len(left))
+            if basis and hits:
+                whole = hits == len(left) == size - 1
+                chosen = slice(None) if whole else left[fits]
+                x[:, chosen] = basis.primal @ sides[:, chosen]
+                reported[:, chosen] = (report[:, basis.active] @ basis.dual) @ prices[:, chosen]
+                left = left[~fits]
+                left_prices = left_prices.compress(~fits, axis=1)
+                left_sides = left_sides.compress(~fits, axis=1)
+        members = np.concatenate(direct)
+        x[:, members], duals = self._verified(members, found, prices, sides, entries)
+        reported[:, members] = report @ duals
+        return x, reported
+
+    def _can_reuse(self) -> bool:
+        return self.dense and not len(self.family.random.rows)
+
+    def _basis(self, x: list[float]) -> Basis | None:
+        basic = np.empty(0, dtype=np.intp)
+        if len(self.family.rhs):
+            if self.highs.getNumNz():
+                status, basic = self.highs.getBasicVariables()  # type: ignore[assignment]
+                if status != highspy.HighsStatus.kOk:
+                    return None
+            else:
+                # HiGHS solves a program without entries directly, and has no factor to ask.
+                basic = -1 - np.arange(len(self.family.rhs))
+        return Basis.of(self.family, basic, np.array(x))
+
+    def _back_off(self, hits: int, tested: int) -> None:
+        """Pause the trials, for longer each time, while they cost more than they save."""
+        price = 1.5 + tested / 2000  # in solves by HiGHS
+        self._payoff = 0.8 * self._payoff + 0.2 * min(hits / price, 20)
+        self._pause = 0 if self._payoff >= 1 else min(2 * self._pause + 1, 127)
+        self._wait = self._pause
+
+    def _solve_each(
+        self, members: Indices, prices: Array, sides: Array, entries: Array
+    ) -> list[tuple[list[float], list[float]]]:
+        """Solve members one by one from the last basis. Return each solution and its duals."""
+        highs, priced, moving, random = self.highs, self._priced, self._moving, self.family.random
+        costs, upper = prices.T[members, :-1], sides.T[members, :-1]
+        lower = np.where(self._moving_equal, upper, -np.inf)
+        found = []
+        for k, member in enumerate(members):
+            if len(priced):
+                highs.changeColsCost(len(priced), priced, costs[k])
+            if len(moving):
+                highs.changeRowsBounds(len(moving), moving, lower[k], upper[k])
+            for i in range(len(entries)):
+                highs.changeCoeff(random.rows[i], random.columns[i], entries[i, member])
+            highs.run()
+            if highs.getModelStatus() != _Status.kOptimal:
+                self._retry(int(member), abs(upper[k]).max(initial=0))
+            solution = highs.getSolution()
+            found.append((solution.col_value, solution.row_dual))
+        return found
+
+    def _retry(self, member: int, magnitude: float) -> None:
+        """Try again cold, then with the slack that rounding needs, before blaming the model."""
+        highs = self.highs
+        rounding = 1e-14 * max(magnitude, abs(self.family.rhs[:, -1]).max(initial=0))
+        looser = {
+            "primal_feasibility_tolerance": max(1e-7, rounding),
+            "dual_feasibility_tolerance": 1e-8,
+        }
+        statuses = []
+        for options in ({}, looser, {**looser, "presolve": "on"}):
+            for option, value in options.items():
+                highs.setOptionValue(option, value)  # type: ignore[call-overload]
+            highs.clearSolver()
+            highs.run()
+            statuses.append(highs.getModelStatus())
+            for option in options:
+                highs.setOptionValue(option, _OPTIONS[option])  # type: ignore[call-overload]
+            if statuses[-1] == _Status.kOptimal:
+                return
+            if statuses[-1] == _Status.kUnbounded and options:
+                raise NoOptimum(member, "unbounded")
+        if _Status.kUnbounded in statuses:
+            raise NoOptimum(member, "unbounded")
+        raise NoOptimum(member, "infeasible" if _Status.kInfeasible in statuses else "unstable")
+
+    def _verified(
+        self,
+        members: Indices,
+        found: list[tuple[list[float], list[float]]],
+        prices: Array,
+        sides: Array,
+        entries: Array,
+    ) -> tuple[Array, Array]:
+        """Check what HiGHS called optimal, since a hot start can end at a wrong vertex."""
+        x, y = (np.array(part, dtype=float).T for part in zip(*found, strict=True))
+        data = prices[:, members], sides[:, members], entries[:, members]
+        for k in np.flatnonzero(~self.family.optimal(x, y, *data)):
+            self.highs.clearSolver()
+            x[:, k], y[:, k] = self._solve_each(members[[k]], prices, sides, entries)[0]
+            if not self.family.optimal(x[:, [k]], y[:, [k]], *(d[:, [k]] for d in data))[0]:
+                raise NoOptimum(int(members[k]), "unstable")
+        return x, y

@@ -1,0 +1,238 @@
+"""Problem (2), written one stage at a time in cvxpy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sqlib import _checks
+from sqlib._checks import Array
+from sqlib.errors import ModelError
+from sqlib.optimization.inputs import vectorise
+from sqlib.optimization.noise import Discrete, Noise
+from sqlib.optimization.risk import Expectation, MeanCVaR
+
+# Trial outcomes that reveal the shape and sign of what is derived. A prime, so that it is
+# unlikely to be mistaken for the length of a vector.
+_TRIALS = 211
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A quantity that one stage hands to the next. `Stage.state` makes it.
+
+    Attributes
+    ----------
+    before : cvxpy.Variable
+        What the stage receives. The solver fixes it.
+    after : cvxpy.Variable
+        What the stage passes on. Tie it to the decisions by constraints.
+    """
+
+    before: cp.Variable
+    after: cp.Variable
+
+
+class Stage:
+    """What a stage function gets: the time, the states and the random data.
+
+    The random data are cvxpy parameters. They may enter costs, right-hand sides and the matrix.
+
+    Attributes
+    ----------
+    t : int
+        The stage, from 0 to the horizon.
+    """
+
+    def __init__(self, t: int, values: Array, shapes: dict[str, tuple[int, ...]]) -> None:
+        self.t = t
+        self._shapes = shapes
+        self._states: dict[str, State] = {}
+        self._initial: dict[str, Array] = {}
+        self._noises: list[tuple[cp.Parameter, Noise]] = []
+        self._derived: list[tuple[cp.Parameter, Callable[..., Array], tuple[int, ...]]] = []
+        self._trials: dict[int, Array] = {}
+        self._markov = None
+        if values.size:
+            spread = np.linspace(0, len(values) - 1, _TRIALS).round().astype(int)
+            self._markov = self._parameter("markov", values[spread], bool(values.min() >= 0))
+
+    @property
+    def markov(self) -> cp.Parameter:
+        """The value of the Markov process at this stage (the article's ξ_t)."""
+        if self._markov is None:
+            raise ModelError(
+                f"Stage {self.t} uses s.markov, but there is no process. "
+                "Pass an approximation or a sq.MarkovChain after the model."
+            )
+        return self._markov
+
+    def state(self, name: str, initial: ArrayLike | None = None) -> State:
+        """Declare a state. Every stage declares the same ones.
+
+        Parameters
+        ----------
+        name : str
+            Its name in results.
+        initial : array_like
+            What stage 0 receives. Its shape is the state's. Later stages may leave it out.
+
+        Returns
+        -------
+        State
+            The variables ``before`` and ``after``.
+        """
+        self._claim("state", name, list(self._states))
+        if initial is not None:
+            self._initial[name] = _checks.finite(initial, f"The initial value of state {name!r}")
+            shape = self._initial[name].shape
+        elif name in self._shapes:
+            shape = self._shapes[name]
+        else:
+            raise ModelError(
+                f"State {name!r} has no initial value. Declare it at every stage as "
+                f"s.state({name!r}, initial=...)."
+            )
+        self._states[name] = State(
+            cp.Variable(shape, name=f"{name}.before"), cp.Variable(shape, name=f"{name}.after")
+        )
+        return self._states[name]
+
+    def noise(self, name: str, law: Any) -> cp.Parameter:
+        """Declare a part of η_t, independent of the past, of ξ and of other noises.
+
+        It is seen before the stage's decision.
+
+        Parameters
+        ----------
+        name : str
+            Its name in results.
+        law : scipy distribution or Discrete
+            A frozen scipy law (array parameters make independent coordinates), a
+            ``stats.multivariate_normal``, or a `Discrete`.
+
+        Returns
+        -------
+        cvxpy.Parameter
+            The outcome.
+        """
+        self._claim("noise", name, ["markov", *(noise.name for _, noise in self._noises)])
+        noise = Noise.of(name, law)
+        if self.t == 0 and any(
+            not isinstance(part, Discrete) or len(part.values) > 1 for part in noise.parts
+        ):
+            raise ModelError(
+                f"Stage 0 declares the noise {name!r}, but it must be deterministic. "
+                "Write s.noise(...) if s.t else a_known_value."
+            )
+        u = np.random.default_rng(len(self._noises)).random((_TRIALS, len(noise.parts)))
+        trials = noise.quantile(u).reshape(_TRIALS, *noise.shape)
+        self._noises.append((self._parameter(name, trials, noise.nonnegative), noise))
+        return self._noises[-1][0]
+
+    def derive(self, function: Callable[..., Any], *parameters: cp.Parameter) -> cp.Parameter:
+        """Declare a function of the random data: the maps of the article's (3).
+
+        Parameters
+        ----------
+        function : callable
+            Takes numpy arrays whose first axis runs over outcomes, and returns one. A function
+            that can only take one outcome is called in a loop, which is slow.
+        *parameters : cvxpy.Parameter
+            Its arguments: ``s.markov``, noises, or what was derived before.
+
+        Returns
+        -------
+        cvxpy.Parameter
+            The function's value.
+        """
+        ids = tuple(p.id if isinstance(p, cp.Parameter) else -1 for p in parameters)
+        if not callable(function) or not ids or not set(ids) <= self._trials.keys():
+            raise ModelError(
+                f"s.derive at stage {self.t} takes a function, then s.markov, noises or derived "
+                "values of this stage. Put constants and arithmetic inside the function."
+            )
+        arguments = [self._trials[i] for i in ids]
+        on_many = vectorise(function, [a.copy() for a in arguments])
+        with np.errstate(all="ignore"):
+            trials = on_many(*(a.copy() for a in arguments))
+        name = f"derive({', '.join(p.name() for p in parameters)})"
+        parameter = self._parameter(name, trials, not (trials < 0).any())
+        self._derived.append((parameter, on_many, ids))
+        return parameter
+
+    def _parameter(self, name: str, trials: Array, nonnegative: bool) -> cp.Parameter:
+        # cvxpy needs the sign to accept a product such as price * pos(shortfall).
+        parameter = cp.Parameter(trials.shape[1:], name=name, nonneg=nonnegative)
+        self._trials[parameter.id] = trials
+        return parameter
+
+    def _claim(self, kind: str, name: str, taken: list[str]) -> None:
+        if not isinstance(name, str) or not name or name in taken:
+            raise ModelError(
+                f"Stage {self.t} cannot name a {kind} {name!r}: the name is taken or is not text. "
+                "Declare each one once, under a name of its own, and reuse what the call returns."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A risk-averse multistage linear program: the article's Problem (2).
+
+    Parameters
+    ----------
+    stage : callable
+        Takes a `Stage` and returns a ``cvxpy.Problem`` that reduces to a linear program. It is
+        called once for each t = 0..horizon when the model is solved.
+    horizon : int
+        The last stage, T. At least 1.
+    risk : MeanCVaR, Expectation or a list of them
+        The one-step measure σ_t: one for all stages, or one for each t = 1..T.
+    discount : float
+        The factor ϱ between one stage's money and the next one's.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sqlib as sq
+    >>> def stage(s):
+    ...     stock = s.state("stock", initial=0.0)
+    ...     demand = s.noise("demand", sq.Discrete([1, 3])) if s.t else 0.0
+    ...     buy = cp.Variable(name="buy", nonneg=True)
+    ...     balance = stock.after == stock.before + buy - demand
+    ...     return cp.Problem(cp.Minimize([2, 3][s.t] * buy), [balance, stock.after >= 0])
+    >>> policy = sq.solve(sq.Model(stage, horizon=1), progress=False)
+    >>> round(policy.bound, 6), round(policy.first_stage["buy"], 6)
+    (5.0, 1.0)
+    """
+
+    stage: Callable[[Stage], cp.Problem]
+    horizon: int
+    risk: MeanCVaR | Sequence[MeanCVaR] = field(default_factory=Expectation)
+    discount: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.stage):
+            raise ModelError("stage is not a function. Pass the function itself, not its result.")
+        object.__setattr__(self, "horizon", _checks.count(self.horizon, "horizon"))
+        object.__setattr__(self, "discount", _checks.number(self.discount, "discount"))
+        if self.discount <= 0:
+            raise ModelError(
+                f"discount is {self.discount:g}. Pass a positive factor, such as 0.96."
+            )
+        if isinstance(self.risk, Sequence | np.ndarray):
+            object.__setattr__(self, "risk", tuple(self.risk))
+        found = measures(self)
+        if len(found) != self.horizon or not all(isinstance(m, MeanCVaR) for m in found):
+            raise ModelError(
+                f"risk is {self.risk!r}. Pass sq.Expectation(), sq.MeanCVaR(weight, tail), or a "
+                f"list of {self.horizon} of them, one for each t = 1..{self.horizon}."
+            )
+
+
+def measures(model: Model) -> Sequence[MeanCVaR]:
+    """Return the measures for t = 1..T."""
+    return model.risk if isinstance(model.risk, Sequence) else (model.risk,) * model.horizon

@@ -1,0 +1,191 @@
+"""The forward and backward passes of Markov SDDP."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sqlib._checks import Array, Indices
+from sqlib.errors import InfeasibleError
+from sqlib.optimization.cuts import Cuts
+from sqlib.optimization.model import measures
+from sqlib.optimization.noise import pick
+from sqlib.optimization.risk import is_neutral, worst_case
+from sqlib.optimization.subproblem import Solution, Subproblem, Units
+from sqlib.optimization.tree import Tree, magnitudes, unique_rows
+
+MAX_STATE = 1e14
+_REPAIRS = 3
+
+
+class Visit(NamedTuple):
+    """Where some paths stand at the end of stage `t`."""
+
+    t: int
+    cells: Indices
+    states: Array
+
+
+def subproblems(tree: Tree, cuts: Sequence[Cuts], units: Units) -> list[Subproblem]:
+    """Return cold solvers for all stages, given the cuts of t = 0..T-1."""
+    return [
+        Subproblem(program, model, tree.model.discount, units)
+        for program, model in zip(tree.programs, [*cuts, None], strict=True)
+    ]
+
+
+class Passes:
+    """The state of a training run.
+
+    With few cuts a stage can be unbounded although the problem is not. It is then solved with
+    its states in a box, and every cut that rests on the box is marked provisional. A bound that
+    rests on no such cut holds for the problem without the box.
+    """
+
+    def __init__(self, tree: Tree, cuts: Sequence[Cuts] | None) -> None:
+        self.tree, self.outcomes = tree, tree.outcomes()
+        self.risks = measures(tree.model)
+        self.units, largest = magnitudes(self.outcomes)
+        self.box = 100 * largest
+        self.widest = max(MAX_STATE, self.box)
+        size = len(tree.programs[0].initial)
+        self.cuts = list(cuts or [Cuts.none(len(r), size) for r in tree.lattice.reachable[:-1]])
+        self.stages = subproblems(tree, self.cuts, self.units)
+        self.rng = np.random.default_rng(0)
+        self.solved = 0  # LPs so far: the measure of work
+        self.valid_cuts = 0
+        self.magnitude = 0.0  # of the values met, for a problem whose optimum is near zero
+        self.last_boxed: tuple[int, int, Array, Array] | None = None
+        self._values: dict[int, Array] = {}
+        self._prune_at = [len(model.points) + 32 for model in self.cuts]
+
+    def _set_cuts(self, t: int, cuts: Cuts) -> None:
+        self.cuts[t] = self.stages[t].cuts = cuts
+
+    def drop_provisional(self) -> None:
+        """Forget the cuts that rest on the box."""
+        for t, cuts in enumerate(self.cuts):
+            self._set_cuts(t, cuts.without(cuts.provisional))
+
+    def root(self) -> Solution:
+        """Solve stage 0."""
+        first, state = self.outcomes[0], self.tree.programs[0].initial
+        solution = self.stages[0].solve(first.cells, first.data, state[None], self.box)
+        if solution.boxed[0]:
+            self.last_boxed = (0, 0, first.data[0], state)
+        return solution
+
+    def forward(self, start: Visit) -> list[Visit]:
+        """Follow random paths from `start` to the last stage that has a future."""
+        trail = [start]
+        for t in range(start.t + 1, len(self.cuts)):
+            stage, last = self.outcomes[t], trail[-1]
+            chances = stage.chances[last.cells]
+            if t in self._values:
+                # Half the draws follow the worst case, on which the bound depends.
+                chances = chances + worst_case(self.risks[t - 1], self._values[t], chances)
+            drawn = np.array([pick(row, np.array(self.rng.random())) for row in chances])
+            cells = stage.cells[drawn]
+            solution = self.stages[t].solve(cells, stage.data[drawn], last.states, self.box)
+            trail.append(Visit(t, cells, solution.outgoing))
+        return trail
+
+    def backward(self, trail: Sequence[Visit], repair: bool = True) -> float:
+        """Cut at every visited state, last stage first.
+
+        Returns the mean discounted rise of the cuts along the paths, which estimates the gap.
+        """
+        gap = 0.0
+        for t, cells, states in reversed(trail):
+            distinct, which = unique_rows(states)
+            for k, i in enumerate(distinct):
+                parents = cells[which == k]
+                rise = self._cut(t, states[i], parents, repair)[parents]
+                gap += self.tree.model.discount**t * rise.sum() / len(cells)
+        return gap * self.tree.model.discount
+
+    def _solve_all(self, t: int, state: Array, parents: Indices, repair: bool) -> Solution:
+        """Solve stage `t` for every distinct outcome."""
+        stage, rows = self.outcomes[t], self.outcomes[t].distinct[0]
+        cells, data = stage.cells[rows], stage.data[rows]
+        # A cell that cannot follow these parents need not cope with their state.
+        optional = ~self.tree.lattice.layers[t].transition[parents].any(axis=0)
+        for attempt in range(_REPAIRS + 1):
+            solution = self.stages[t].solve(cells, data, state[None], self.box, optional)
+            self.solved += len(rows)
+            lost = np.flatnonzero((solution.boxed | np.isinf(solution.future)) & ~optional[cells])
+            if not len(lost):
+                break
+            i = lost[self.rng.integers(len(lost))]
+            if solution.boxed[i]:
+                self.last_boxed = (t, int(cells[i]), data[i], state)
+            if not repair or attempt == _REPAIRS:
+                break
+            # Only a cut made out there can show that going so far does not pay.
+            before = self.cuts[t]
+            self.backward(self.forward(Visit(t, cells[[i]], solution.outgoing[[i]])), repair=False)
+            if self.cuts[t] is before:
+                break
+        return solution
+
+    def _cut(self, t: int, state: Array, parents: Indices, repair: bool) -> Array:
+        """Give every cell of stage `t` a cut at `state`. Return how far each model rose there."""
+        stage, risk = self.outcomes[t + 1], self.risks[t]
+        program, (rows, inverse) = stage.program, stage.distinct
+        solution = self._solve_all(t + 1, state, parents, repair)
+
+        # Outcomes that share an LP differ only in what the incoming state costs.
+        outright = stage.data @ (program.offset + state @ program.carry)
+        values = outright + (solution.cost + solution.future - outright[rows])[inverse]
+        slopes = program.slopes(stage.data[rows], solution.duals)
+        usable = self.tree.lattice.reachable[t]
+        unknown = ~np.isfinite(values)
+        if unknown.any():
+            usable = usable & ~stage.chances[:, unknown].any(axis=1)
+            values, slopes = np.where(unknown, 0.0, values), np.nan_to_num(slopes)
+        elif repair and not is_neutral(risk):
+            self._values[t + 1] = values
+
+        weights = worst_case(risk, values, stage.chances)
+        risks = np.where(usable, weights @ values, -np.inf)
+        gradients = weights @ slopes[inverse] + (weights @ stage.data) @ program.carry.T
+        provisional = weights[:, solution.provisional[inverse]].any(axis=1)
+        if repair and not provisional.any():
+            self.magnitude = float((weights[parents[0]] @ abs(values)).item())
+
+        old = self.cuts[t]
+        new = old.with_planes(state, risks, gradients, provisional)
+        self.valid_cuts += new is not old and not provisional[parents].all()
+        # Stage 0 keeps all its cuts, so that the bound never falls.
+        if t and len(new.points) >= self._prune_at[t]:
+            new, self._prune_at[t] = new.pruned(), len(new.points) * 5 // 4 + 32
+        self._set_cuts(t, new)
+        heights = old.at(state).max(axis=1, initial=-np.inf)
+        known = usable & np.isfinite(heights)
+        return np.subtract(risks, heights, out=np.full(len(risks), np.inf), where=known).clip(0)
+
+    def survey(self, trail: Sequence[Visit]) -> None:
+        """Cut far out along each state that the constraints leave unlimited.
+
+        Training needs only the slopes that bound its atoms. A true value near the edge of a cell
+        needs the limiting slope.
+        """
+        for t, cells, _ in reversed(trail):
+            stage, program = self.outcomes[t], self.tree.programs[t]
+            row = np.flatnonzero(stage.cells == cells[0])[:1]
+            incoming = trail[t - 1].states[:1] if t else program.initial[None]
+            axes = np.eye(len(program.outgoing))
+            open_ended = np.isinf([program.upper, program.lower])[:, program.outgoing]
+            pull = 1e4 * max(self.units.price, abs(program.cost @ stage.data[row[0]]).max())
+            for axis in np.concatenate([axes[open_ended[0]], -axes[open_ended[1]]]):
+                lure = Cuts.none(1, len(axis)).with_planes(
+                    0 * axis, np.zeros(1), -pull * axis[None], np.zeros(1, dtype=bool)
+                )
+                far = Subproblem(program, lure, 1.0, self.units).solve(
+                    0 * row, stage.data[row], incoming, self.box, np.ones(1, dtype=bool)
+                )
+                if far.boxed[0]:
+                    try:
+                        self.backward([Visit(t, cells[:1], far.outgoing)], repair=False)
+                    except InfeasibleError:
+                        continue  # no optimal decision has gone there yet

@@ -1,0 +1,215 @@
+"""One stage with its cuts, solved for many cells, outcomes and incoming states at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sqlib._checks import Array, Indices, Mask
+from sqlib.optimization.basis import TOLERANCE, Family
+from sqlib.optimization.cuts import Cuts
+from sqlib.optimization.diagnosis import explain
+from sqlib.optimization.lp import BatchLP, NoOptimum
+from sqlib.optimization.program import Program
+
+_BATCH_NUMBERS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Units:
+    """What HiGHS sees as a price of 1 and a quantity of 1, since its tolerances are absolute."""
+
+    price: float
+    quantity: float
+
+    @classmethod
+    def of(cls, prices: Sequence[Array], quantities: Sequence[Array]) -> "Units":
+        """Centre the prices on 1, and scale quantities up if all are small."""
+        sizes = abs(np.concatenate(prices))
+        sizes = sizes[sizes > 1e-12 * sizes.max(initial=0)]
+        price = np.sqrt(sizes.min() * sizes.max()) if len(sizes) else 1.0
+        quantity = min(1.0, abs(np.concatenate(quantities)).max(initial=0)) or 1.0
+        # Powers of two scale without rounding.
+        return cls(*(float(2.0 ** np.round(np.log2(unit))) for unit in (price, quantity)))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Optimal decisions, one row for each program. Rows that were let fail hold NaN."""
+
+    program: Program
+    x: Array
+    cost: Array  # of the stage alone
+    future: Array  # the discounted cost-to-go, by the cuts
+    duals: Array  # of the moving rows
+    boxed: Mask  # the state is at the provisional box
+    provisional: Mask  # that, or the optimum rests on a provisional cut
+
+    @cached_property
+    def outgoing(self) -> Array:
+        """The states passed on, projected into their bounds so that rounding cannot pile up."""
+        program, columns = self.program, self.program.outgoing
+        return np.clip(self.x[:, columns], program.lower[columns], program.upper[columns])
+
+    @property
+    def decisions(self) -> Array:
+        """The named variables, laid out as ``program.decisions``."""
+        program = self.program
+        return np.asarray(program.readout @ self.x.clip(program.lower, program.upper).T).T
+
+
+class _Cell:
+    """The LP of one cell. Its last column is the cost-to-go, held at 0 until there is a cut."""
+
+    def __init__(self, program: Program, discount: float, units: Units, edition: int) -> None:
+        self.program, self.units, self.edition, self.seen = program, units, edition, 0
+        priced, moving = program.priced, program.moving
+        height, width = program.matrix.shape
+        cost = np.zeros((width + 1, len(priced) + 1))
+        cost[:, -1] = [*program.cost[:, -1] / units.price, discount]
+        cost[priced] = np.eye(len(priced), len(priced) + 1)
+        rhs = np.zeros((height, len(moving) + 1))
+        rhs[:, -1] = program.rhs[:, -1] / units.quantity
+        rhs[moving] = np.eye(len(moving), len(moving) + 1)
+        matrix = program.matrix
+        family = Family(
+            sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (height, width + 1)),
+            cost,
+            rhs,
+            program.equal,
+            np.append(program.lower / units.quantity, 0.0),
+            np.append(program.upper / units.quantity, 0.0),
+            program.random,
+        )
+        self.lp = BatchLP(family, priced, moving)
+        # The duals to report: each moving row's, then the sum over provisional cuts.
+        self.report = rhs.T.copy()
+        self.report[-1] = 0
+        self.has_cuts = False
+
+    def take(self, cuts: Cuts, cell: int) -> None:
+        """Add the cell's cuts that are new since the last call."""
+        if self.seen == len(cuts.points):
+            return
+        new = self.seen + np.flatnonzero(np.isfinite(cuts.intercepts[cell, self.seen :]))
+        self.seen = len(cuts.points)
+        if not len(new):
+            return
+        width = len(self.program.lower)
+        rows = np.zeros((len(new), width + 1))
+        rows[:, self.program.outgoing] = cuts.slopes[cell, new] / self.units.price
+        rows[:, -1] = -1
+        self.lp.add_rows(rows, -cuts.intercepts[cell, new] / self.units.price / self.units.quantity)
+        report = np.zeros((len(self.report), len(new)))
+        report[-1] = cuts.provisional[cell, new]
+        self.report = np.concatenate([self.report, report], axis=1)
+        if not self.has_cuts:
+            self.lp.set_bounds(np.array([width]), np.array([-np.inf]), np.array([np.inf]))
+            self.has_cuts = True
+
+    def solve(self, batch: Sequence[Array], box: float | None) -> tuple[Array, Array, Mask]:
+        """Return solutions, reported duals, and which are at the box, used only if need be."""
+        prices, sides, entries = batch
+        try:
+            x, duals = self.lp.solve(prices, sides, entries, self.report)
+            return x, duals, np.zeros(x.shape[1], dtype=bool)
+        except NoOptimum as failure:
+            if box is None or failure.kind != "unbounded":
+                raise
+        columns, radius = self.program.outgoing, box / self.units.quantity
+        while True:
+            try:
+                with self.lp.boxed(columns, radius):
+                    x, duals = self.lp.solve(prices, sides, entries, self.report)
+                return x, duals, (abs(x[columns]) >= radius * (1 - TOLERANCE)).any(axis=0)
+            except NoOptimum as failure:
+                if failure.kind != "infeasible" or radius > 1e18:
+                    raise
+                radius *= 10  # the constraints push the state out of the box
+
+
+class Subproblem:
+    """The warm LPs of one stage. `cuts` is None at the last stage, and may be replaced."""
+
+    def __init__(self, program: Program, cuts: Cuts | None, discount: float, units: Units) -> None:
+        self.program, self.cuts, self.discount, self.units = program, cuts, discount, units
+        self._cells: dict[int, _Cell] = {}
+
+    def _cell(self, cell: int) -> _Cell:
+        edition = self.cuts.edition if self.cuts else 0
+        if cell not in self._cells or self._cells[cell].edition != edition:
+            self._cells[cell] = _Cell(self.program, self.discount, self.units, edition)
+        if self.cuts:
+            self._cells[cell].take(self.cuts, cell)
+        return self._cells[cell]
+
+    def _groups(self, cells: Indices, optional: Mask | None) -> list[tuple[int, slice | Indices]]:
+        """Split the rows into batches that share an LP."""
+        step = max(64, _BATCH_NUMBERS // (sum(self.program.matrix.shape) + 200))
+        shared = self.cuts is None and (optional is None or not optional[cells].any())
+        if shared or cells.min() == cells.max():
+            cell = 0 if shared else int(cells[0])
+            return [(cell, slice(i, i + step)) for i in range(0, len(cells), step)]
+        order = np.argsort(cells, kind="stable")
+        return [
+            (int(cells[rows[0]]), rows[i : i + step])
+            for rows in np.split(order, 1 + np.flatnonzero(np.diff(cells[order])))
+            for i in range(0, len(rows), step)
+        ]
+
+    def solve(
+        self,
+        cells: Indices,
+        data: Array,
+        incoming: Array,
+        box: float | None = None,
+        optional: Mask | None = None,
+    ) -> Solution:
+        """Solve one program for each row of `data`.
+
+        `incoming` has a row for each, or one for all. With a `box`, an unbounded program is
+        solved with its states inside it. Failures in `optional` cells give NaN, not errors.
+        """
+        program, units, size = self.program, self.units, len(data)
+        prices, sides = (np.ones((len(i) + 1, size)) for i in (program.priced, program.moving))
+        prices[:-1] = (program.cost[program.priced] / units.price) @ data.T
+        sides[:-1] = program.right_hand_sides(data, incoming).T / units.quantity
+        entries = program.random.coefficients @ data.T
+        x, duals = np.empty((len(program.lower) + 1, size)), np.empty(sides.shape)
+        boxed, blind = np.zeros((2, size), dtype=bool)
+        for cell, rows in self._groups(cells, optional):
+            lp = self._cell(cell if self.cuts else 0)
+            try:
+                x[:, rows], duals[:, rows], boxed[rows] = lp.solve(
+                    [a[:, rows] for a in (prices, sides, entries)], box if self.cuts else None
+                )
+                blind[rows] = self.cuts is not None and not lp.has_cuts
+            except NoOptimum as failure:
+                i = np.arange(size)[rows][failure.index]
+                if optional is None or not optional[cells[i]]:
+                    state = incoming[i if len(incoming) > 1 else 0]
+                    raise self.error(failure.kind, int(cells[i]), data[i], state, box) from None
+                x[:, rows] = duals[:, rows] = np.nan
+        x *= units.quantity
+        cost = program.offset @ data.T + ((program.carry @ data.T) * incoming.T).sum(axis=0)
+        constant = program.cost[:, -1].copy()
+        constant[program.priced] = 0
+        cost += constant @ x[:-1] + units.price * (prices[:-1] * x[program.priced]).sum(axis=0)
+        return Solution(
+            program=program,
+            x=x[:-1].T,
+            cost=cost,
+            future=np.where(blind, -np.inf, self.discount * units.price * x[-1]),
+            duals=duals[:-1].T * units.price,
+            boxed=boxed,
+            provisional=boxed | (duals[-1] < -TOLERANCE),
+        )
+
+    def error(
+        self, kind: str, cell: int, data: Array, state: Array, box: float | None
+    ) -> Exception:
+        """Describe a program that has no optimum."""
+        cuts = self.cuts.without(self.cuts.provisional) if self.cuts else None
+        return explain(kind, self.program, cuts, self.discount, cell, data, state, box is not None)
