@@ -23,7 +23,7 @@ def position_limit(limit: float | None) -> float:
     return cap
 
 
-def model(instance: Instance, limit: float | None = None) -> "sq.Model":
+def model(instance: Instance, limit: float | None = None) -> sq.Model:
     """Write Problem (39) as a model that maximises income, so that its value is -ρ.
 
     A stage passes on two numbers: ``sales``, the mean margin μ'x_t on what it produces, and
@@ -123,7 +123,7 @@ def floors(instance: Instance, horizon: int) -> Array:
 
 def approximate(
     instance: Instance, cells: Sequence[int], frontiers: str = "quantile", refine: str = "mean"
-) -> "sq.Approximation":
+) -> sq.Approximation:
     """Approximate the allowance price by Algorithms 1 and 2. The defaults are the article's.
 
     Parameters
@@ -159,11 +159,11 @@ def approximate(
 
 def solve(
     instance: Instance,
-    approx: "sq.Approximation | sq.MarkovChain",
+    approx: sq.Approximation | sq.MarkovChain,
     limit: float | None = None,
     seed: int = 0,
     progress: bool = False,
-) -> "sq.Policy":
+) -> sq.Policy:
     """Train a policy until its error is negligible beside that of the approximation.
 
     Parameters
@@ -190,4 +190,8 @@ def solve(
     64.0
     """
     problem = model(replace(instance, horizon=approx.horizon), limit)
-    return sq.solve(problem, approx, seed=seed, tolerance=TOLERANCE, progress=progress)
+    policy = sq.solve(problem, approx, seed=seed, tolerance=TOLERANCE, progress=progress)
+    if policy.stop_reason == "interrupted":
+        # A half-trained policy must not pass for a result.
+        raise KeyboardInterrupt
+    return policy

@@ -1,0 +1,150 @@
+"""The ``sqlib`` command."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import sqlib as sq
+from sqlib import steel
+from sqlib.steel.exact import require_bounded
+
+_DEEPEST = 5  # the longest horizon within the scenario limit of sq.evaluate
+_UNBOUNDED = {
+    "none": "Without refinement it offers a false arbitrage: use --refine mean or --refine risk.",
+    "mean": "Try other --cells.",
+    "risk": "Use --refine mean, which is stricter.",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, with results on stdout and progress and errors on stderr.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments. By default those of the process.
+
+    Returns
+    -------
+    int
+        0 on success, 1 on an error and 130 after Ctrl-C. Bad usage exits with 2.
+    """
+    options = _parser().parse_args(argv)
+    try:
+        options.run(options)
+    except sq.Error as error:
+        print(f"sqlib: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        advice = " Run the same command again to resume." if options.run is _reproduce else ""
+        print(f"\nsqlib: interrupted.{advice}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sqlib", description="The case study of Smid and Kozmik (2024), from the command line."
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    about = "solve the steel company's problem and value its policy under the true price"
+    one = commands.add_parser("steel", help=about, description=f"{about.capitalize()}.")
+    one.set_defaults(run=_steel)
+    one.add_argument(
+        "--cells",
+        type=int,
+        nargs="+",
+        metavar="K",
+        help="cells at each stage; their number sets the horizon (default: 10 at each stage)",
+    )
+    one.add_argument("--deterministic", action="store_true", help="only the price is random")
+    one.add_argument(
+        "--frontiers",
+        choices=["quantile", "tails"],
+        default="quantile",
+        help="equally likely cells (the default), or finer ones in the tails",
+    )
+    one.add_argument(
+        "--refine",
+        choices=["mean", "risk", "none"],
+        default="mean",
+        help="remove false arbitrage by (40) (the default), by the corrected (41), or not at all",
+    )
+    one.add_argument("--instance", metavar="FILE", help="a TOML file with the keys of steel.toml")
+    one.add_argument("--json", action="store_true", help="print the results as JSON")
+
+    about = "rerun every experiment of the article, and write its table and figures"
+    every = commands.add_parser("reproduce", help=about, description=f"{about.capitalize()}.")
+    every.set_defaults(run=_reproduce)
+    every.add_argument("out", metavar="OUT", help="the folder for the results; a rerun resumes")
+    every.add_argument("--jobs", type=int, metavar="N", help="processes (default: one per core)")
+    every.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+
+    for command in (one, every):
+        command.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    return parser
+
+
+def _steel(options: argparse.Namespace) -> None:
+    instance = steel.load(options.instance)
+    if options.deterministic:
+        instance = instance.deterministic()
+    cells = options.cells or [10] * instance.horizon
+    instance = replace(instance, horizon=len(cells))
+    require_bounded(instance)
+    approx = steel.approximate(instance, cells, options.frontiers, options.refine)
+    try:
+        policy = steel.solve(instance, approx, seed=options.seed, progress=sys.stderr.isatty())
+        risk = None
+        if instance.horizon <= _DEEPEST:
+            print("Evaluating the policy under the true price.", file=sys.stderr)
+            risk = sq.evaluate(policy, instance.process, seed=options.seed)
+    except sq.UnboundedError as error:
+        raise sq.UnboundedError(
+            f"The approximate problem is unbounded. {_UNBOUNDED[options.refine]}\n{error}"
+        ) from None
+
+    results: dict[str, Any] = {
+        "cells": cells,
+        "bound": policy.bound / 1000,
+        "value": risk.value / 1000 if risk else None,
+        "stderr": risk.stderr / 1000 if risk else None,
+        "allowances": abs(float(policy.first_stage["allowances"])),
+        "stop_reason": policy.stop_reason,
+    }
+    if instance.horizon == 2:
+        results["optimum"] = steel.optimum(instance).value / 1000
+    print(json.dumps(results, indent=2) if options.json else _report(results))
+
+
+def _report(results: dict[str, Any]) -> str:
+    cells = " ".join(map(str, results["cells"]))
+    lines = [
+        f"Cells {cells}. Risk-adjusted income (minus rho) in million EUR:",
+        f"  bound    {results['bound']:8.3f}  of the approximate problem ({results['stop_reason']})",
+    ]
+    if results["value"] is None:
+        lines.append(f"  No value: nested evaluation stops at {_DEEPEST} stages.")
+    else:
+        lines.append(
+            f"  value    {results['value']:8.3f}  of its policy under the true price "
+            f"(standard error {results['stderr']:.4f})"
+        )
+    if "optimum" in results:
+        lines += [
+            f"  optimum  {results['optimum']:8.3f}  of the true problem, by quadrature",
+            f"  gap      {results['optimum'] - results['value']:8.3f}",
+        ]
+    lines.append(f"Buy {results['allowances']:.1f} thousand tonnes of allowances today.")
+    return "\n".join(lines)
+
+
+def _reproduce(options: argparse.Namespace) -> None:
+    # Imported here so that the other command does not wait for joblib.
+    from sqlib.steel.reproduction import reproduce
+
+    print(reproduce(options.out, options.seed, options.jobs, options.scheduler))
