@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import ndtr
 
 from sqlib import _checks
 from sqlib._checks import Array
@@ -12,6 +13,7 @@ from sqlib.errors import ModelError
 from sqlib.processes.base import sequence
 from sqlib.processes.laws import quantile
 
+MAX_DIMENSION = 16
 MAX_CELLS = 2048
 MAX_TRANSITIONS = 50_000_000
 MAX_ATOMS = 2_000_000
@@ -24,10 +26,21 @@ def equal_probability(law: Any, cells: int) -> Array:
 
 
 def fine_tails(law: Any, cells: int) -> Array:
-    """Return frontiers evenly spaced in normal score, out to where the tails stop mattering."""
+    """Return frontiers that are evenly spaced in normal score and reach far into both tails.
+
+    An inner cell moves a value by O(1 / cells), which near an optimum costs O(1 / cells²). An
+    outer cell is unbounded, so it can cost all that is at stake in it. The two balance when each
+    outer cell holds 2 / cells² of the mean deviation on its side of the median.
+    """
     if cells < 3:
         return equal_probability(law, cells)
-    scores = np.linspace(1, -1, cells - 1) * ndtri(1 / cells**2)
+    outwards, ends = np.linspace(0, 8, 401), []
+    for scores in (-outwards, outwards):
+        deviation = np.abs(quantile(law, ndtr(scores), ndtr(-scores)) - law.ppf(0.5))
+        stake = np.where(np.isfinite(deviation), deviation, 0) * np.exp(-(scores**2) / 2)
+        within = cumulative_trapezoid(stake, initial=0)
+        ends.append(np.interp((1 - 2 / cells**2) * within[-1], within, scores) * stake.any())
+    scores = np.linspace(ends[0], ends[1], cells - 1)
     return quantile(law, ndtr(scores), ndtr(-scores))
 
 
@@ -56,6 +69,7 @@ def check_size(counts: list[tuple[int, ...]], atoms: int) -> None:
         raise ModelError("There is no stage to approximate. Pass one entry for each t = 1..T.")
     entries = sum(a * b for a, b in zip([1, *sizes], sizes, strict=False))
     for what, size, limit in (
+        ("coordinates", len(counts[0]), MAX_DIMENSION),
         ("cells at one stage", max(sizes), MAX_CELLS),
         ("transition probabilities", entries, MAX_TRANSITIONS),
         ("atoms at one stage", max(sizes) * atoms, MAX_ATOMS // 10),
@@ -64,8 +78,8 @@ def check_size(counts: list[tuple[int, ...]], atoms: int) -> None:
         if size > limit:
             raise ModelError(
                 f"The approximation would have {size:,} {what}, and the limit is {limit:,}. "
-                "Use fewer cells, atoms or stages. In p dimensions the cells along the "
-                "coordinates multiply."
+                "Use fewer cells, atoms, stages or coordinates. The cells along the coordinates "
+                "of a vector multiply."
             )
 
 

@@ -58,8 +58,9 @@ def quantize(
 
     Notes
     -----
-    The limits are 2,048 cells and 200,000 atoms at one stage, and 2 million atoms and 50 million
-    transition probabilities in all. A cell that the process never visits gets a point mass.
+    The limits are 16 coordinates, 2,048 cells and 200,000 atoms at one stage, and 2 million atoms
+    and 50 million transition probabilities in all. A cell that the process never visits gets a
+    point mass.
 
     Examples
     --------
@@ -126,7 +127,7 @@ def quantize(
 
 
 def parents(representatives: Array, smoothing: Any) -> Array:
-    """Return the values to condition on: the representatives, unless the process cannot be there."""
+    """Return the representatives, with those of empty outer cells moved to a possible value."""
     if isinstance(smoothing, Clouds):
         return representatives
     visited = representatives[~smoothing.empty]

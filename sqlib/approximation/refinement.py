@@ -13,7 +13,7 @@ from sqlib.approximation.rows import RowProgram
 from sqlib.approximation.smoothed import Approximation
 from sqlib.errors import ModelError
 
-MAX_CONDITIONS = 20_000_000
+MAX_COEFFICIENTS = 5_000_000
 
 
 def refine(approx: Approximation, discount: float, risk: Any = None) -> Approximation:
@@ -45,7 +45,7 @@ def refine(approx: Approximation, discount: float, risk: Any = None) -> Approxim
     Where Problem (34) has several solutions, the one that moves probability among the higher
     cells is taken. Condition (41) is imposed on the solver's atoms, which implies it for the
     smoothing laws. The first stage is exact, so if the true process offers arbitrage there,
-    that arbitrage stays.
+    that arbitrage stays. With `risk`, cells² × atoms may be at most 5 million at a stage.
 
     Examples
     --------
@@ -67,14 +67,15 @@ def calibrate(
 
     Each row minimises the Wasserstein distance between ν_t(e) and μ_t(e), where e is the row's
     representative. This replaces the cell probabilities of (10), as Section 7 suggests. The
-    distance is a quadrature with one node for each atom.
+    distance is a quadrature with one node for each atom, and cells² × atoms may be at most
+    5 million at a stage.
 
     Parameters
     ----------
     approx : Approximation
         A process on the line. Only its cells are used.
     moments : {0, 1, 2}
-        Keep no moment of μ_t(e), its mean, or its mean and variance.
+        Keep no moment of μ_t(e), its mean, or its mean and variance. A floor's own row is exempt.
     discount : float, optional
         If given, the no-arbitrage condition of `refine` is a constraint of the same program.
     risk : MeanCVaR or list of them, optional
@@ -141,13 +142,9 @@ def _worth(approx: Approximation, t: int, weight: float, tail: float) -> Array:
     cells = approx.smoothing[t]
     if weight == 0 or tail == 1:
         return cells.means[None]
+    _check_size(len(cells.means) ** 2 * approx.atoms, t)
     values, weights = cells.strata(approx.atoms)
     z = np.unique(values)
-    if z.size * len(values) > MAX_CONDITIONS:
-        raise ModelError(
-            f"Condition (41) would take {z.size * len(values):,} coefficients at stage {t}, and "
-            f"the limit is {MAX_CONDITIONS:,}. Use fewer cells or atoms."
-        )
     short = [np.maximum(z[:, None] - x, 0) @ w for x, w in zip(values, weights, strict=True)]
     return (1 - weight) * cells.means + weight * (z[:, None] - np.transpose(short) / tail)
 
@@ -160,55 +157,77 @@ def _rebuild(
         raise ModelError(f"discount is {discount:g}. Pass a positive factor, such as 0.96.")
     transitions, reached = [], np.ones(1, dtype=bool)
     for t, measure in enumerate(_measures(risk, approx.horizon), start=1):
-        cells, rows = approx.smoothing[t], approx.transitions[t - 1].copy()
-        origins = parents(approx.representatives[t - 1], approx.smoothing[t - 1])
-        if moments is None:
-            values = approx.representatives[t][:, None]
-            weights, targets = np.ones_like(values), [None] * len(rows)
-        else:
-            values, weights = cells.strata(approx.atoms)
-            nodes = cells.ppf(np.arange(len(values))[:, None], cells.levels(approx.atoms)[:, 1:])
-            cdf = conditionally(approx.process, t, origins, lambda mu, x=nodes: mu.cdf(x.ravel()))
-            targets = list(cdf[:, :-1])
-        program = RowProgram(values, weights, cells.empty) if len(values) > 1 else None
-        protect = discount is not None and (
-            t > 1 or discount * cells.law.mean() <= approx.start + 1e-12 * abs(approx.start)
-        )
-        worth = (
-            discount * _worth(approx, t, *measure)
-            if discount and protect
-            else np.empty((0, len(values)))
-        )
-        unit = np.ptp(cells.law.ppf([0.25, 0.75])) or np.ptp(values) or 1.0
+        before, cells = approx.smoothing[t - 1], approx.smoothing[t]
+        origins = parents(approx.representatives[t - 1], before)
+        program, targets = _program(approx, t, None if moments is None else origins)
+        worth = np.empty((0, len(cells.means)))
+        if discount is not None and not (t == 1 and _true_arbitrage(approx, discount)):
+            worth = discount * _worth(approx, t, *measure)
+        unit = np.ptp(cells.law.ppf([0.25, 0.75])) or np.ptp(cells.means) or 1.0
         lowest = int(np.argmin(cells.empty))
-        for i, edge in enumerate(approx.smoothing[t - 1].lower):
-            least = worth[:, lowest].max(initial=-np.inf)
-            if least > edge + 1e-14 * abs(least) and len(worth):
+        least = worth[:, lowest].max(initial=-np.inf)
+
+        rows = approx.transitions[t - 1].copy()
+        for i, edge in enumerate(before.lower):
+            if len(worth) and least > edge + 1e-14 * abs(least):
                 if reached[i]:
                     raise _no_refinement(t, i, edge, least)
                 continue
-            matrix, limits = (worth - edge) / unit, np.zeros(len(worth))
-            if moments:
-                matrix = np.vstack([matrix, _moment_conditions(approx, t, origins[i], moments)])
-                limits = np.zeros(len(matrix))
-            if program is None:
-                best = rows[i] if (matrix @ rows[i] <= 1e-9).all() else None
-            else:
-                best = program.nearest(rows[i], targets[i], matrix, limits)
-            if best is None:
-                if reached[i]:
-                    raise _no_match(t, i, origins[i], moments or 0, protect)
-                continue
-            # The LP stops within a tolerance. A trace of the lowest cell closes what is left,
-            # because worth is convex in the row.
-            value = (worth @ best).max(initial=-np.inf)
-            if value > edge + 4e-16 * abs(edge) and value > least:
-                share = min((value - edge) / (value - least), 1)
-                best = (1 - share) * best + share * (np.arange(len(best)) == lowest)
-            rows[i] = best
+            conditions = (worth - edge) / unit
+            # A floor's atom is a device of ours, with no moments worth keeping.
+            if moments and (i > 0 or before.atom is None):
+                conditions = np.vstack(
+                    [conditions, _moment_conditions(approx, t, origins[i], moments)]
+                )
+            best = program.nearest(rows[i], targets[i], conditions)
+            if best is not None:
+                rows[i] = _within(best, worth, edge, lowest)
+            elif reached[i]:
+                raise _no_match(t, i, origins[i], moments or 0, len(worth) > 0)
         transitions.append(rows)
         reached = rows[reached].any(axis=0)
     return replace(approx, transitions=transitions)
+
+
+def _program(approx: Approximation, t: int, origins: Array | None) -> tuple[RowProgram, list[Any]]:
+    """Return the program for stage `t`, and each row's target: itself, or the true law."""
+    cells = approx.smoothing[t]
+    if origins is None:
+        points = approx.representatives[t][:, None]
+        program = RowProgram(points, np.ones_like(points), cells.empty)
+        return program, [None] * len(approx.transitions[t - 1])
+    _check_size(len(origins) * len(cells.means) * approx.atoms, t)
+    nodes = cells.ppf(np.arange(len(cells.means))[:, None], cells.levels(approx.atoms)[:, 1:])
+    targets = conditionally(approx.process, t, origins, lambda law: law.cdf(nodes.ravel()[:-1]))
+    values, weights = cells.strata(approx.atoms)
+    return RowProgram(values, weights, cells.empty), list(targets)
+
+
+def _true_arbitrage(approx: Approximation, discount: float) -> bool:
+    """Tell whether the true process itself breaks (40) at its first step."""
+    return bool(
+        discount * approx.smoothing[1].law.mean() - approx.start > 1e-12 * abs(approx.start)
+    )
+
+
+def _within(row: Array, worth: Array, edge: float, lowest: int) -> Array:
+    """Close what the LP's tolerance leaves of ``worth @ row <= edge``.
+
+    Worth is convex in the row, so mixing in a trace of the lowest cell is enough.
+    """
+    value, least = (worth @ row).max(initial=-np.inf), worth[:, lowest].max(initial=-np.inf)
+    if value <= least or value <= edge + 1e-15 * abs(value):
+        return row
+    share = min((value - edge) / (value - least), 1)
+    return (1 - share) * row + share * (np.arange(len(row)) == lowest)
+
+
+def _check_size(size: int, t: int) -> None:
+    if size > MAX_COEFFICIENTS:
+        raise ModelError(
+            f"The programs for stage {t} would take {size:,} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS:,}. Use fewer cells or atoms."
+        )
 
 
 def _moment_conditions(approx: Approximation, t: int, origin: float, moments: int) -> Array:

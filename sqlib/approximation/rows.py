@@ -4,7 +4,7 @@ A row π mixes the laws of the cells. On the line, its Wasserstein distance from
 the area between two distribution functions, and the mixture's is linear in π. Moments and the
 no-arbitrage conditions are linear in π too. So each task is
 
-    minimise  Σ_n width_n |mixture's cdf at node n - target_n|   subject to  A π <= b.
+    minimise  Σ_n width_n |mixture's cdf at node n - target_n|   subject to  A π <= 0.
 """
 
 import highspy
@@ -14,7 +14,7 @@ from scipy import sparse
 from sqlib._checks import Array, Mask
 from sqlib.errors import ModelError
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-10
 
 
 class RowProgram:
@@ -32,6 +32,8 @@ class RowProgram:
         k, n = values.shape
         nodes = k * n - 1
         self._closed = closed
+        if k == 1:
+            return
         # The unknowns are the changes in the cumulative probabilities at the frontiers, so the
         # matrices are sparse and an entry that need not move keeps all its digits.
         self._change = sparse.csr_array(
@@ -52,38 +54,38 @@ class RowProgram:
         self._highs = highs = highspy.Highs()
         highs.silent()
         highs.setOptionValue("presolve", "off")
-        highs.setOptionValue("primal_feasibility_tolerance", TOLERANCE / 10)
-        highs.setOptionValue("dual_feasibility_tolerance", TOLERANCE / 10)
+        highs.setOptionValue("primal_feasibility_tolerance", TOLERANCE)
+        highs.setOptionValue("dual_feasibility_tolerance", TOLERANCE)
         size, self._rows = matrix.shape[1], np.arange(matrix.shape[0], dtype=np.int32)
         highs.addVars(size, np.r_[np.full(k - 1, -1.0), np.zeros(2 * nodes)], np.full(size, 2.0))
         highs.changeColsCost(size, np.arange(size), np.r_[np.zeros(k - 1), widths, widths])
         zero = np.zeros(len(self._rows))
         highs.addRows(len(zero), zero, zero, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
 
-    def nearest(
-        self, row: Array, target: Array | None, matrix: Array, limits: Array
-    ) -> Array | None:
-        """Return the nearest probabilities with ``matrix @ π <= limits``, or None if none exist.
+    def nearest(self, row: Array, target: Array | None, conditions: Array) -> Array | None:
+        """Return the nearest probabilities with ``conditions @ π <= 0``, or None if none exist.
 
         `target` is a distribution function at the nodes; None stands for that of `row` itself.
         The conditions should be scaled so that an error of TOLERANCE in them is negligible.
         """
+        if len(row) == 1:
+            return row if (conditions <= TOLERANCE).all() else None
         highs, free = self._highs, np.arange(len(row) - 1, dtype=np.int32)
         cdf = (np.cumsum(row) - row)[self._cell] + self._level * row[self._cell]
         gap = np.zeros(len(cdf)) if target is None else target - cdf
         lower, upper = np.r_[gap, -row], np.r_[gap, np.where(self._closed, 0, np.inf)]
         highs.changeRowsBounds(len(lower), self._rows, lower, upper)
         # Of the many conditions of (41) few bind, so each joins only once it is violated.
-        waiting = np.ones(len(limits), dtype=bool)
+        waiting = np.ones(len(conditions), dtype=bool)
         best: Array | None = row if target is None else self._solve(row)
         while best is not None and waiting.any():
-            excess = np.where(waiting, matrix @ best - limits, -np.inf)
+            excess = np.where(waiting, conditions @ best, -np.inf)
             worst = int(excess.argmax())
-            if excess[worst] <= TOLERANCE / 10:
+            if excess[worst] <= TOLERANCE:
                 break
             waiting[worst] = False
-            room = limits[worst] - matrix[worst] @ row
-            highs.addRow(-np.inf, room, len(free), free, -np.diff(matrix[worst]))
+            room = -conditions[worst] @ row
+            highs.addRow(-np.inf, room, len(free), free, -np.diff(conditions[worst]))
             best = self._solve(row)
         added = np.arange(len(lower), highs.getNumRow(), dtype=np.int32)
         highs.deleteRows(len(added), added)

@@ -88,6 +88,7 @@ class Approximation(Process):
 
     @cached_property
     def probabilities(self) -> tuple[Array, ...]:
+        """The unconditional probabilities q, for t = 0..T."""
         return tuple(accumulate(self.transitions, np.matmul, initial=np.ones(1)))
 
     def locate(self, t: int, x: ArrayLike) -> Indices:
@@ -96,6 +97,7 @@ class Approximation(Process):
         return rectangle(axes(self.frontiers[stage(self, t, least=0)]), points).reshape(shape)[()]
 
     def step(self, t: int, x: Array, u: Array) -> Array:
+        """Return ς_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
         rows = self.transitions[stage(self, t) - 1]
         cells, levels = pick(rows, self.locate(t - 1, x), np.asarray(u)[..., 0])
         return self.smoothing[t].ppf(cells, np.clip(levels, 2.0**-53, 1 - 2.0**-53))

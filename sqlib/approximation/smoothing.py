@@ -32,11 +32,10 @@ class Intervals:
         The inner frontiers.
     atom : float or None
         If given, the bottom cell is a point mass here, as in (37).
-    masses, means, variances : ndarray of shape (k,)
-        The true probability of each cell, and the moments of its law.
-    lower, upper : ndarray of shape (k,)
-        The ends of each law's support. `lower` is the d of (33). An empty cell has a point
-        mass, at its frontier.
+
+    Notes
+    -----
+    An empty cell has a point mass, at its frontier nearer to the median.
     """
 
     law: Any
@@ -49,6 +48,7 @@ class Intervals:
 
     @property
     def masses(self) -> Array:
+        """The true probability of each cell."""
         return self._split[1]
 
     @cached_property
@@ -71,10 +71,12 @@ class Intervals:
 
     @property
     def lower(self) -> Array:
+        """The lowest value in each cell: the d of (33)."""
         return self._support[0]
 
     @property
     def upper(self) -> Array:
+        """The highest value in each cell."""
         return self._support[1]
 
     def cdf(self, cell: ArrayLike, x: ArrayLike) -> Array:
@@ -137,10 +139,12 @@ class Intervals:
 
     @property
     def means(self) -> Array:
+        """The mean of each cell's law."""
         return self._moments[0]
 
     @property
     def variances(self) -> Array:
+        """The variance of each cell's law."""
         return self._moments[1]
 
     def strata(self, atoms: int) -> tuple[Array, Array]:
@@ -195,10 +199,12 @@ class Clouds:
 
     @cached_property
     def means(self) -> Array:
+        """The mean of each cell's law."""
         return np.array([w @ x for x, w in zip(self.points, self.weights, strict=True)])
 
     @cached_property
     def variances(self) -> Array:
+        """The variance of each cell's law."""
         cells = zip(self.points, self.weights, self.means, strict=True)
         return np.array([w @ (x - mean) ** 2 for x, w, mean in cells])
 
@@ -249,6 +255,7 @@ class Mixture:
     probabilities: Array
 
     def mean(self) -> Any:
+        """Return the mean."""
         return self.probabilities @ self.smoothing.means
 
     def var(self) -> Any:
@@ -258,20 +265,24 @@ class Mixture:
         return self.probabilities[used] @ around[used]
 
     def cdf(self, x: ArrayLike) -> Array:
+        """Return P(X <= x)."""
         j = np.searchsorted(self.smoothing.frontiers, np.asarray(x), side="right")
         below = np.r_[0.0, np.cumsum(self.probabilities)]
         return np.minimum(below[j] + self.probabilities[j] * self.smoothing.tails(j, x)[0], 1)
 
     def sf(self, x: ArrayLike) -> Array:
+        """Return P(X > x)."""
         j = np.searchsorted(self.smoothing.frontiers, np.asarray(x), side="right")
         above = np.r_[np.cumsum(self.probabilities[::-1])[::-1], 0.0]
         return np.minimum(above[j + 1] + self.probabilities[j] * self.smoothing.tails(j, x)[1], 1)
 
     def ppf(self, u: ArrayLike) -> Array:
+        """Return the quantile `u`."""
         u = np.asarray(u, dtype=float)
         return self.smoothing.ppf(*pick(self.probabilities[None], np.zeros(u.shape, int), u))
 
     def isf(self, u: ArrayLike) -> Array:
+        """Return the quantile 1 - `u`."""
         u = np.asarray(u, dtype=float)
         cells, rest = pick(self.probabilities[None, ::-1], np.zeros(u.shape, int), u)
         return self.smoothing.ppf(len(self.probabilities) - 1 - cells, 1 - rest, rest)

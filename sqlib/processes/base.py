@@ -40,11 +40,11 @@ class Process(ABC):
     if TYPE_CHECKING:
 
         @property
-        def start(self) -> Any: ...
+        def start(self) -> Any: ...  # noqa: D102
         @property
-        def shocks(self) -> int: ...
+        def shocks(self) -> int: ...  # noqa: D102
         @property
-        def lipschitz(self) -> float | None: ...
+        def lipschitz(self) -> float | None: ...  # noqa: D102
 
     @abstractmethod
     def step(self, t: int, x: Array, u: Array) -> Array:

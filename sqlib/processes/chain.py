@@ -140,6 +140,7 @@ class MarkovChain(Process):
 
     @cached_property
     def probabilities(self) -> tuple[Array, ...]:
+        """The unconditional probabilities q, for t = 0..T."""
         return tuple(accumulate(self.transitions, np.matmul, initial=np.ones(1)))
 
     def lattice(self) -> Lattice:
@@ -152,10 +153,12 @@ class MarkovChain(Process):
         return self._lattice.locate(stage(self, t, least=0), points).reshape(shape)[()]
 
     def step(self, t: int, x: Array, u: Array) -> Array:
+        """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
         rows = self.transitions[stage(self, t) - 1]
         return self.values[t][pick(rows, self._state(t - 1, x), np.asarray(u)[..., 0])[0]]
 
     def sample(self, horizon: int, paths: int = 1000, seed: int = 0) -> Array:
+        """Draw paths, as an array of shape (paths, horizon + 1) or (paths, horizon + 1, p)."""
         # Walk on the states' numbers, since two states of a tree may share a value.
         numbers = [np.arange(len(states), dtype=float) for states in self.values]
         if all(np.array_equal(a, b) for a, b in zip(numbers, self.values, strict=True)):
@@ -164,9 +167,11 @@ class MarkovChain(Process):
         return np.stack([self.values[t][states] for t, states in enumerate(walk.T)], axis=1)
 
     def law(self, t: int) -> Finite:
+        """Return the unconditional law of ξ_t."""
         return Finite(self.values[stage(self, t, least=0)], self.probabilities[t])
 
     def conditional(self, t: int, x: ArrayLike) -> Finite:
+        """Return μ_t(x), the law of ξ_t given ξ_{t-1} = x."""
         rows = self.transitions[stage(self, t) - 1]
         return Finite(self.values[t], rows[self._state(t - 1, one_value(self, x))[0]])
 

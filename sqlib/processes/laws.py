@@ -48,23 +48,29 @@ class Affine:
     scale: float = 1.0
 
     def cdf(self, x: ArrayLike) -> Array:
+        """Return P(X <= x)."""
         tail = self.base.cdf if self.scale > 0 else self.base.sf
         return tail(np.subtract(x, self.shift) / self.scale)
 
     def sf(self, x: ArrayLike) -> Array:
+        """Return P(X > x)."""
         tail = self.base.sf if self.scale > 0 else self.base.cdf
         return tail(np.subtract(x, self.shift) / self.scale)
 
     def ppf(self, u: ArrayLike) -> Array:
+        """Return the quantile `u`."""
         return self.shift + self.scale * (self.base.ppf if self.scale > 0 else self.base.isf)(u)
 
     def isf(self, u: ArrayLike) -> Array:
+        """Return the quantile 1 - `u`."""
         return self.shift + self.scale * (self.base.isf if self.scale > 0 else self.base.ppf)(u)
 
     def mean(self) -> Any:
+        """Return the mean."""
         return self.shift + self.scale * self.base.mean()
 
     def var(self) -> Any:
+        """Return the variance."""
         return self.scale**2 * self.base.var()
 
 
@@ -100,21 +106,27 @@ class Tabulated:
         return cls.through(points, odds, (law.mean(), law.var()))
 
     def cdf(self, x: ArrayLike) -> Array:
+        """Return P(X <= x)."""
         return expit(np.interp(np.asarray(x), self.points, self.odds, -np.inf, np.inf))
 
     def sf(self, x: ArrayLike) -> Array:
+        """Return P(X > x)."""
         return expit(-np.interp(np.asarray(x), self.points, self.odds, -np.inf, np.inf))
 
     def ppf(self, u: ArrayLike) -> Array:
+        """Return the quantile `u`."""
         return np.interp(logit(np.asarray(u)), self.odds, self.points)
 
     def isf(self, u: ArrayLike) -> Array:
+        """Return the quantile 1 - `u`."""
         return np.interp(-logit(np.asarray(u)), self.odds, self.points)
 
     def mean(self) -> float:
+        """Return the mean."""
         return self.moments[0]
 
     def var(self) -> float:
+        """Return the variance."""
         return self.moments[1]
 
 
@@ -171,25 +183,31 @@ class Finite:
         return self.values[order], np.r_[0.0, np.cumsum(chances)], np.r_[above, 0.0]
 
     def cdf(self, x: ArrayLike) -> Array:
+        """Return P(X <= x)."""
         support, below, _ = self._steps
         return below[np.searchsorted(support, np.asarray(x), side="right")]
 
     def sf(self, x: ArrayLike) -> Array:
+        """Return P(X > x)."""
         support, _, above = self._steps
         return above[np.searchsorted(support, np.asarray(x), side="right")]
 
     def ppf(self, u: ArrayLike) -> Array:
+        """Return the quantile `u`."""
         support, below, _ = self._steps
         return support[np.searchsorted(below[1:-1], np.asarray(u))]
 
     def isf(self, u: ArrayLike) -> Array:
+        """Return the quantile 1 - `u`."""
         support, _, above = self._steps
         return support[np.searchsorted(-above[1:-1], -np.asarray(u))]
 
     def mean(self) -> Any:
+        """Return the mean."""
         return self.probabilities @ self.values
 
     def var(self) -> Any:
+        """Return the variance."""
         return self.probabilities @ (self.values - self.mean()) ** 2
 
     def marginal(self, i: int) -> "Finite":

@@ -91,13 +91,16 @@ class GeometricBrownian(Process):
         return float(np.exp(self.drift))
 
     def step(self, t: int, x: Array, u: Array) -> Array:
+        """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
         return x * np.exp(self._trend + self.volatility * ndtri(np.asarray(u)[..., 0]))
 
     def law(self, t: int) -> Any:
+        """Return the unconditional law of ξ_t."""
         t = stage(self, t)
         return stats.lognorm(self.volatility * t**0.5, scale=self.start * np.exp(t * self._trend))
 
     def conditional(self, t: int, x: ArrayLike) -> Any:
+        """Return μ_t(x), the law of ξ_t given ξ_{t-1} = x."""
         prices = _checks.finite(x, "x")
         if (prices <= 0).any():
             raise ModelError(
@@ -190,9 +193,11 @@ class AR1(Process):
         return abs(self.slope)
 
     def step(self, t: int, x: Array, u: Array) -> Array:
+        """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
         return self.intercept + self.slope * np.asarray(x) + self.noise.ppf(np.asarray(u)[..., 0])
 
     def law(self, t: int) -> Any:
+        """Return the unconditional law of ξ_t."""
         t = stage(self, t)
         if t == 1 or self.slope == 0:
             return self.conditional(1, self.start)
@@ -207,6 +212,7 @@ class AR1(Process):
         return Affine(sums[t - 1], shift)
 
     def conditional(self, t: int, x: ArrayLike) -> Any:
+        """Return μ_t(x), the law of ξ_t given ξ_{t-1} = x."""
         shift = self.intercept + self.slope * _checks.finite(x, "x")
         if self._normal:
             return stats.norm(shift + self.noise.mean(), self.noise.std())

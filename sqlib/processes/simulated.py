@@ -73,6 +73,7 @@ class StepProcess(Process):
         settle(self, start=start if start.ndim else float(start))
 
     def step(self, t: int, x: Array, u: Array) -> Array:
+        """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
         # Copies, because a function may well work in place.
         result = self.function(t, np.array(x, dtype=float), np.array(u, dtype=float))
         values = _checks.finite(result, f"The result of the step function at t = {t}")
@@ -85,6 +86,7 @@ class StepProcess(Process):
         return values
 
     def law(self, t: int) -> Finite:
+        """Return the unconditional law of ξ_t."""
         clouds = self._clouds
         for n in range(len(clouds), stage(self, t) + 1):
             # Sorted states meet evenly spread shocks, which keeps the paths evenly spread too.
@@ -93,6 +95,7 @@ class StepProcess(Process):
         return Finite(clouds[t], np.full(self.draws, 1 / self.draws))
 
     def conditional(self, t: int, x: ArrayLike) -> Finite:
+        """Return μ_t(x), the law of ξ_t given ξ_{t-1} = x."""
         states = np.repeat(one_value(self, x), self.draws, axis=0)
         values = self.step(stage(self, t), states, self._first)
         return Finite(values, np.full(self.draws, 1 / self.draws))

@@ -43,9 +43,11 @@ class Gaussian:
     covariance: Array
 
     def mean(self) -> Array:
+        """Return the mean."""
         return self.centre
 
     def var(self) -> Array:
+        """Return the variance."""
         return np.diag(self.covariance)
 
     def marginal(self, i: int) -> Any:
@@ -189,9 +191,11 @@ class VectorAR(Process):
         return float(np.linalg.norm(self.slope, 1))
 
     def step(self, t: int, x: Array, u: Array) -> Array:
+        """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
         return self.intercept + x @ self.slope.T + ndtri(u) @ np.linalg.cholesky(self.covariance).T
 
     def law(self, t: int) -> Gaussian:
+        """Return the unconditional law of ξ_t."""
         mean, covariance = self.start, np.zeros_like(self.covariance)
         for _ in range(stage(self, t)):
             mean = self.intercept + self.slope @ mean
@@ -199,4 +203,5 @@ class VectorAR(Process):
         return Gaussian(mean, covariance)
 
     def conditional(self, t: int, x: ArrayLike) -> Gaussian:
+        """Return μ_t(x), the law of ξ_t given ξ_{t-1} = x."""
         return Gaussian(self.intercept + self.slope @ one_value(self, x)[0], self.covariance)
