@@ -1,9 +1,23 @@
 """Plots of approximations, training and simulated decisions, in one style."""
 
-import matplotlib as mpl
-from cycler import cycler
+from __future__ import annotations
 
-__all__ = ["COLORS", "use_style"]
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sqlib import _checks
+from sqlib.approximation import Approximation
+from sqlib.errors import ModelError
+
+# Matplotlib is imported on first use, so that it does not slow down `import sqlib`.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from sqlib.optimization import Policy
+
+__all__ = ["COLORS", "approximation", "bound_history", "fan_chart", "use_style"]
 
 #: Blue, vermilion, green, orange, purple, sky blue and grey. The first six are from the palette
 #: of Okabe and Ito, which readers with any common colour blindness can tell apart.
@@ -22,12 +36,14 @@ def use_style() -> None:
     ...     mpl.rcParams["axes.prop_cycle"].by_key()["color"][0]
     '#0072B2'
     """
-    mpl.rcParams.update(
+    from matplotlib import rcParams, rcsetup
+
+    rcParams.update(
         {
             "axes.axisbelow": True,
             "axes.edgecolor": "#444444",
             "axes.grid": True,
-            "axes.prop_cycle": cycler(color=COLORS),
+            "axes.prop_cycle": rcsetup.cycler(color=COLORS),
             "axes.spines.right": False,
             "axes.spines.top": False,
             "axes.titlelocation": "left",
@@ -45,3 +61,152 @@ def use_style() -> None:
             "lines.markersize": 5,
         }
     )
+
+
+def approximation(approx: Approximation, ax: Axes | None = None, *, coordinate: int = 0) -> Axes:
+    """Draw the frontiers, representatives and transitions of an approximation, stage by stage.
+
+    The width of a line is proportional to the probability of that move among the moves of its
+    stage. Moves under a hundredth of the likeliest are left out.
+
+    Parameters
+    ----------
+    approx : Approximation
+        The result of `quantize`, `refine` or `calibrate`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+    coordinate : int
+        Which coordinate of a vector process to show.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import sqlib as sq
+    >>> approx = sq.quantize(sq.GeometricBrownian(start=20, volatility=0.3), cells=[4, 6])
+    >>> sq.plots.approximation(approx).get_xlabel()
+    'stage $t$'
+    """
+    from matplotlib.collections import LineCollection
+
+    if not isinstance(approx, Approximation):
+        raise ModelError(f"approx is a {type(approx).__name__}. Pass the result of sq.quantize.")
+    size = np.size(approx.start)
+    if _checks.count(coordinate, "coordinate", least=0) >= size:
+        raise ModelError(f"coordinate is {coordinate}. Pass a number from 0 to {size - 1}.")
+    points = [np.reshape(e, (-1, size))[:, coordinate] for e in approx.representatives]
+    edges = [c[coordinate] if isinstance(c, tuple) else c for c in approx.frontiers]
+
+    ax = _axes(ax, "stage $t$", "value of the process")
+    for t, transition in enumerate(approx.transitions, start=1):
+        # Cells of a vector process that share this coordinate's value are drawn as one.
+        moves = pd.DataFrame(approx.probabilities[t - 1][:, None] * transition)
+        moves = moves.groupby(points[t - 1]).sum().T.groupby(points[t]).sum().T
+        share = moves.to_numpy() / moves.to_numpy().max()
+        i, j = np.nonzero(share >= 0.01)
+        ends = np.broadcast_arrays(t - 1, moves.index.to_numpy()[i], t, moves.columns.to_numpy()[j])
+        lines = list(np.column_stack(ends).reshape(-1, 2, 2))
+        ax.add_collection(LineCollection(lines, linewidths=1.8 * share[i, j], colors=COLORS[5]))
+    for values, label, marker, color, area in (
+        (edges, "frontiers", "_", COLORS[1], min(300, 1500 / approx.horizon)),
+        (points, "representatives", "o", COLORS[0], min(20, 200 / approx.horizon)),
+    ):
+        stages = np.repeat(np.arange(len(values)), [len(v) for v in values])
+        ax.scatter(
+            stages, np.concatenate(values), area, color, marker=marker, label=label, zorder=3
+        )
+    ax.grid(False)
+    ax.legend()
+    return ax
+
+
+def bound_history(policy: Policy, ax: Axes | None = None) -> Axes:
+    """Draw the bound after each iteration of training.
+
+    Parameters
+    ----------
+    policy : Policy
+        The result of `solve` or `load_policy`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import sqlib as sq
+    >>> from sqlib import steel
+    >>> firm = steel.load().deterministic()
+    >>> policy = steel.solve(firm, steel.approximate(firm, [3, 3]))
+    >>> sq.plots.bound_history(policy).get_xlabel()
+    'iteration'
+    """
+    if not hasattr(policy, "history"):
+        raise ModelError(f"policy is a {type(policy).__name__}. Pass the result of sq.solve.")
+    history = policy.history
+    ax = _axes(ax, "iteration", "bound")
+    ax.plot(history["iteration"], history["bound"], marker="o", markevery=[len(history) - 1])
+    return ax
+
+
+def fan_chart(
+    paths: pd.DataFrame, column: str, ax: Axes | None = None, *, color: str = COLORS[0]
+) -> Axes:
+    """Draw the median of a simulated quantity at each stage, with its middle 50% and 90%.
+
+    Parameters
+    ----------
+    paths : pandas.DataFrame
+        The result of `Policy.simulate`, or any table with a column ``t``.
+    column : str
+        The quantity to draw. Stages where it is missing are skipped.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. A new figure by default.
+    color : str
+        The colour of the line and the bands.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sqlib as sq
+    >>> paths = pd.DataFrame({"t": [0, 0, 0, 1, 1, 1], "stock": [5, 5, 5, 1, 2, 9]})
+    >>> sq.plots.fan_chart(paths, "stock").lines[0].get_ydata().tolist()
+    [5.0, 2.0]
+    """
+    if not isinstance(paths, pd.DataFrame):
+        raise ModelError(f"paths is a {type(paths).__name__}. Pass the result of policy.simulate.")
+    numeric = list(paths.select_dtypes("number").columns)
+    for name in ("t", column):
+        if name not in numeric:
+            raise ModelError(f"paths has no numeric column {name!r}. Its columns are {numeric}.")
+    known = paths[paths[column].notna()]
+    if known.empty:
+        raise ModelError(f"Column {column!r} has no values. Pass at least one simulated path.")
+    stages = known.groupby("t")[column]
+    low, lower, median, upper, high = (stages.quantile(q) for q in (0.05, 0.25, 0.5, 0.75, 0.95))
+
+    ax = _axes(ax, "stage $t$", column)
+    ax.plot(median.index, median, color=color, label="median")
+    ax.fill_between(median.index, lower, upper, color=color, alpha=0.3, lw=0, label="middle 50%")
+    ax.fill_between(median.index, low, high, color=color, alpha=0.15, lw=0, label="middle 90%")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """Return labelled axes with whole numbers along the bottom."""
+    from matplotlib import pyplot, ticker
+
+    if ax is None:
+        _, ax = pyplot.subplots()
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
+    return ax
