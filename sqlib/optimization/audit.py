@@ -1,6 +1,6 @@
 """The exact value of a policy on a small tree: an upper bound, with or without risk aversion."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,8 @@ def audit(passes: Passes) -> Audit | None:
     # Cold solvers break ties as the finished policy will.
     stages = subproblems(tree, passes.cuts, passes.units)
     nodes = Visit(-1, np.zeros(1, dtype=np.intp), tree.programs[0].initial[None])
-    reach, solved, levels = np.ones(1), 0, []
+    reach: Any = np.ones(1)
+    solved, levels = 0, []
     for t, stage in enumerate(passes.outcomes):
         size = np.count_nonzero(stage.chances, axis=1)[nodes.cells].sum()
         ahead = size * (len(stages) - t)

@@ -164,7 +164,7 @@ def _compile(stage: Stage, problem: cp.Problem, states: tuple[Slot, ...]) -> Pro
     places, position = np.unique(tensor.row, return_inverse=True)
     packed = sparse.csr_array((tensor.data, (position, tensor.col)), (len(places), into.shape[0]))
     found = Entries(places % height, places // height, -(packed @ into).toarray())
-    found = found.where(found.coefficients.any(axis=1))
+    found = found.where(np.count_nonzero(found.coefficients, axis=1) > 0)
     rhs = np.zeros((height, inputs.width))
     constants = found.where(found.columns == total)
     rhs[constants.rows] = -constants.coefficients

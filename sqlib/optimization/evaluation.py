@@ -200,7 +200,7 @@ class _Nested:
         else:
             u, weights = uniforms(self.rng, total, self.source.shocks(t)), np.full(size, 1 / size)
             drawn = inputs.draw(uniforms(self.rng, total, inputs.shocks))
-        parents = Position(*(a.repeat(size, axis=0) for a in nodes))
+        parents = Position(nodes.values.repeat(size, axis=0), nodes.states.repeat(size))
         return self.source.step(t, parents, u), drawn, weights
 
     def _costs(self, t: int, nodes: Position, drawn: Array, states: Array, runs: Indices) -> Array:

@@ -102,7 +102,8 @@ def solve_extensive(
 
 
 def _check_size(outcomes: tuple[Outcomes, ...]) -> None:
-    nodes, variables = np.ones(1), 0.0
+    nodes: Any = np.ones(1)
+    variables = 0.0
     for stage, after in zip(outcomes, [*outcomes[1:], None], strict=True):
         counts = nodes @ (stage.chances > 0)
         variables += counts.sum() * len(stage.program.lower)

@@ -22,6 +22,7 @@ class Slot:
 
     @property
     def span(self) -> slice:
+        """The entries of a row that it takes."""
         return slice(self.start, self.start + prod(self.shape))
 
     @property
@@ -32,6 +33,7 @@ class Slot:
         return [f"{self.name}[{','.join(map(str, i))}]" for i in np.ndindex(self.shape)]
 
     def read(self, rows: Array) -> Array:
+        """Return the quantity from each row, in its own shape."""
         return rows[..., self.span].reshape(rows.shape[:-1] + self.shape)
 
 

@@ -22,7 +22,7 @@ _OPTIONS = {
 }
 
 
-class NoOptimum(Exception):  # noqa: N818
+class NoOptimum(Exception):
     """Member `index` of a batch is "infeasible", "unbounded" or "unstable"."""
 
     def __init__(self, index: int, kind: str) -> None:
@@ -34,7 +34,7 @@ def highs_model(family: Family) -> highspy.Highs:
     """Pass the constant part of a family to a new HiGHS model."""
     highs = highspy.Highs()
     for option, value in _OPTIONS.items():
-        highs.setOptionValue(option, value)  # type: ignore[call-overload]
+        highs.setOptionValue(option, value)
     size = len(family.lower)
     highs.addVars(size, family.lower, family.upper)
     highs.changeColsCost(size, np.arange(size, dtype=np.int32), family.cost[:, -1].copy())
@@ -146,7 +146,7 @@ class BatchLP:
         basic = np.empty(0, dtype=np.intp)
         if len(self.family.rhs):
             if self.highs.getNumNz():
-                status, basic = self.highs.getBasicVariables()  # type: ignore[assignment]
+                status, basic = self.highs.getBasicVariables()
                 if status != highspy.HighsStatus.kOk:
                     return None
             else:
@@ -194,12 +194,12 @@ class BatchLP:
         statuses = []
         for options in ({}, looser, {**looser, "presolve": "on"}):
             for option, value in options.items():
-                highs.setOptionValue(option, value)  # type: ignore[call-overload]
+                highs.setOptionValue(option, value)
             highs.clearSolver()
             highs.run()
             statuses.append(highs.getModelStatus())
             for option in options:
-                highs.setOptionValue(option, _OPTIONS[option])  # type: ignore[call-overload]
+                highs.setOptionValue(option, _OPTIONS[option])
             if statuses[-1] == _Status.kOptimal:
                 return
             if statuses[-1] == _Status.kUnbounded and options:

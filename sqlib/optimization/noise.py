@@ -176,6 +176,7 @@ def _enumerate(name: str, law: Any) -> Discrete:
 
 
 def refuse_past_limit(size: float, what: str) -> None:
+    """Refuse more outcomes than a stage may have."""
     if not size <= MAX_OUTCOMES:
         raise ModelError(
             f"{what} has {size:,.0f} outcomes, past the limit of {MAX_OUTCOMES:,}. Use fewer "
@@ -221,7 +222,8 @@ def atoms(noises: Sequence[Noise], count: int) -> tuple[Array, Array]:
     if laws:
         columns, chances = _continuous_atoms(laws, count)
         factors.append((np.column_stack(columns), chances))
-    weights, tables = np.ones(1), []
+    weights = np.ones(1)
+    tables: list[Array] = []
     for values, chances in factors:
         tables = [np.repeat(table, len(values), axis=0) for table in tables]
         tables.append(np.tile(values, (len(weights), 1)))

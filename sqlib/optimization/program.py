@@ -19,6 +19,7 @@ class Entries(NamedTuple):
     coefficients: Array
 
     def where(self, chosen: Mask) -> "Entries":
+        """Return the chosen entries."""
         return Entries(self.rows[chosen], self.columns[chosen], self.coefficients[chosen])
 
 

@@ -26,6 +26,7 @@ class Position(NamedTuple):
     states: Indices
 
     def take(self, rows: Any) -> "Position":
+        """Return the chosen rows."""
         return Position(self.values[rows], self.states[rows])
 
 

@@ -109,7 +109,7 @@ class Passes:
         stage, rows = self.outcomes[t], self.outcomes[t].distinct[0]
         cells, data = stage.cells[rows], stage.data[rows]
         # A cell that cannot follow these parents need not cope with their state.
-        optional = ~self.tree.lattice.layers[t].transition[parents].any(axis=0)
+        optional = self.tree.lattice.layers[t].transition[parents].sum(axis=0) == 0
         for attempt in range(_REPAIRS + 1):
             solution = self.stages[t].solve(cells, data, state[None], self.box, optional)
             self.solved += len(rows)
@@ -149,7 +149,7 @@ class Passes:
         weights = worst_case(risk, values, stage.chances)
         risks = np.where(usable, weights @ values, -np.inf)
         gradients = weights @ slopes[inverse] + (weights @ stage.data) @ program.carry.T
-        provisional = weights[:, solution.provisional[inverse]].any(axis=1)
+        provisional = weights[:, solution.provisional[inverse]].sum(axis=1) > 0
         if repair and not provisional.any():
             self.magnitude = float((weights[parents[0]] @ abs(values)).item())
 

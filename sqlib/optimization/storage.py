@@ -14,6 +14,7 @@ import zipfile
 import zlib
 from collections.abc import Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,7 +112,7 @@ def read(path: str | PathLike[str], model: Model) -> tuple[Tree, tuple[Cuts, ...
     """Read a policy file, and check that it belongs to `model`."""
     check_model(model)
     try:
-        file = open(path, "rb")  # noqa: SIM115
+        file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sqlib._checks import Array, Indices, Mask
+from sqlib.errors import Error
 from sqlib.optimization.basis import TOLERANCE, Family
 from sqlib.optimization.cuts import Cuts
 from sqlib.optimization.diagnosis import explain
@@ -123,7 +124,7 @@ class _Cell:
             try:
                 with self.lp.boxed(columns, radius):
                     x, duals = self.lp.solve(prices, sides, entries, self.report)
-                return x, duals, (abs(x[columns]) >= radius * (1 - TOLERANCE)).any(axis=0)
+                return x, duals, abs(x[columns]).max(axis=0, initial=0) >= radius * (1 - TOLERANCE)
             except NoOptimum as failure:
                 if failure.kind != "infeasible" or radius > 1e18:
                     raise
@@ -207,9 +208,7 @@ class Subproblem:
             provisional=boxed | (duals[-1] < -TOLERANCE),
         )
 
-    def error(
-        self, kind: str, cell: int, data: Array, state: Array, box: float | None
-    ) -> Exception:
+    def error(self, kind: str, cell: int, data: Array, state: Array, box: float | None) -> Error:
         """Describe a program that has no optimum."""
         cuts = self.cuts.without(self.cuts.provisional) if self.cuts else None
         return explain(kind, self.program, cuts, self.discount, cell, data, state, box is not None)

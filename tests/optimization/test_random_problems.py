@@ -1,5 +1,6 @@
 """SDDP, the extensive form and a tree written out in plain cvxpy agree on random problems."""
 
+from itertools import pairwise
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ def random_problem(seed):
     horizon, states, controls = rng.integers(1, 5), rng.integers(1, 4), rng.integers(1, 4)
     sizes = [1, *rng.integers(1, 4, horizon)]
     transitions = []
-    for before, after in zip(sizes, sizes[1:], strict=False):
+    for before, after in pairwise(sizes):
         rows = rng.random((before, after)) * (rng.random((before, after)) < 0.8)
         rows[np.arange(before), rng.integers(after, size=before)] += 0.02
         transitions.append(rows / rows.sum(axis=1, keepdims=True))
