@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from sqlib._checks import Array, Indices, Mask
-from sqlib.processes.laws import pick, quantile, split
+from sqlib.processes.laws import Finite, pick, quantile, split
 
 # Below this probability a cell counts as empty: floating point cannot subdivide it.
 EMPTY = 1e-290
@@ -18,6 +18,7 @@ EMPTY = 1e-290
 _ANGLE = np.arange(-24, 25) / 5
 _NODES = expit(np.pi * np.sinh(_ANGLE))
 _WEIGHTS = np.cosh(_ANGLE) * _NODES * _NODES[::-1]
+_EIGHTHS = np.linspace(0, 1, 9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,36 +129,35 @@ class Intervals:
         weights = np.where(np.isfinite(points), _WEIGHTS, 0)
         return np.where(weights > 0, points, 0), weights / weights.sum(axis=-1, keepdims=True)
 
-    @cached_property
-    def _moments(self) -> tuple[Array, Array]:
-        points, weights = self._nodes(np.tile(np.linspace(0, 1, 9), (len(self.masses), 1)))
-        means = np.clip((points * weights).sum(axis=2).mean(axis=1), self.lower, self.upper)
-        variances = ((points - means[:, None, None]) ** 2 * weights).sum(axis=2).mean(axis=1)
-        if not np.isfinite(self.law.var()):
-            variances[np.isinf(self.upper - self.lower)] = np.inf
-        return means, variances
+    def _averages(self, levels: Array) -> Array:
+        """Return the conditional mean of each stratum."""
+        if isinstance(self.law, Finite):
+            below, mass, _ = self._split
+            values = self.law.averages(below[:, None] + levels * mass[:, None])
+        else:
+            values = np.vecdot(*self._nodes(levels))
+        return np.clip(values, self.lower[:, None], self.upper[:, None])
 
-    @property
+    @cached_property
     def means(self) -> Array:
         """The mean of each cell's law."""
-        return self._moments[0]
+        eighths = self._averages(np.tile(_EIGHTHS, (len(self.masses), 1)))
+        return np.clip(eighths.mean(axis=1), self.lower, self.upper)
 
-    @property
+    @cached_property
     def variances(self) -> Array:
         """The variance of each cell's law."""
-        return self._moments[1]
+        points, weights = self._nodes(np.tile(_EIGHTHS, (len(self.masses), 1)))
+        variances = np.vecdot((points - self.means[:, None, None]) ** 2, weights).mean(axis=1)
+        heavy = np.isinf(self.upper - self.lower) & ~np.isfinite(self.law.var())
+        return np.where(heavy, np.inf, variances)
 
     def strata(self, atoms: int) -> tuple[Array, Array]:
         """Return the (k, atoms) conditional means of the strata, and their weights."""
         levels = self.levels(atoms)
-        points, rule = self._nodes(levels)
-        values, weights = (points * rule).sum(axis=2), np.diff(levels)
+        values, weights = self._averages(levels), np.diff(levels)
         # Spread the quadrature's own error, so that the atoms have exactly the cell's mean.
-        miss = self.means - (values * weights).sum(axis=1)
-        edge = np.where(miss > 0, values[:, -1], values[:, 0])[:, None]
-        room = ((edge - values) * weights).sum(axis=1)
-        share = np.divide(miss, room, out=np.zeros_like(miss), where=np.abs(room) > np.abs(miss))
-        values += np.where(share != 0, share * (edge - values).T, miss).T
+        values += (self.means - np.vecdot(values, weights))[:, None]
         return np.clip(values, self.lower[:, None], self.upper[:, None]), weights
 
     def atoms(self, atoms: int) -> tuple[Array, Indices, Array]:

@@ -1,5 +1,6 @@
 """Probability laws that scipy lacks, and cell probabilities that stay accurate in both tails."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from scipy.special import expit, logit, roots_legendre
+from scipy.stats import rv_continuous
 
 from sqlib._checks import Array
 from sqlib.processes.lattice import rectangle
@@ -34,7 +36,8 @@ def quantile(law: Any, below: ArrayLike, above: ArrayLike) -> Array:
     below, above = np.broadcast_arrays(below, above)
     left = below <= above
     points = np.empty(below.shape)
-    with np.errstate(all="ignore"):
+    # Some scipy laws warn at levels like 1e-50, where a rough answer is all that is needed.
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         points[left], points[~left] = law.ppf(below[left]), law.isf(above[~left])
     return points
 
@@ -80,10 +83,11 @@ class Tabulated:
 
     points: Array
     odds: Array
-    moments: tuple[float, float]
+    # The mean, the variance and the two ends of the support. Each adds up in a sum.
+    facts: Array
 
     @classmethod
-    def through(cls, points: Array, odds: Array, moments: tuple[float, float]) -> "Tabulated":
+    def through(cls, points: Array, odds: Array, facts: Array) -> "Tabulated":
         """Fill a coarse table in smoothly, so that linear interpolation is accurate."""
         keep = np.isfinite(points) & (np.abs(odds) < 2 * REACH)
         points, odds = points[keep], odds[keep]
@@ -96,14 +100,16 @@ class Tabulated:
         bent, odds = bent[keep], odds[keep]
         fine = np.interp(np.arange(32 * len(bent) - 31) / 32, np.arange(len(bent)), bent)
         curve = PchipInterpolator(bent, odds)
-        return cls(centre + (high - low) * np.sinh(fine), curve(fine), moments)
+        return cls(centre + (high - low) * np.sinh(fine), curve(fine), facts)
 
     @classmethod
     def of(cls, law: Any) -> "Tabulated":
         """Tabulate a law, whose own quantile function may be slow."""
         odds = _ladder(801)
-        points = quantile(law, expit(odds), expit(-odds))
-        return cls.through(points, odds, (law.mean(), law.var()))
+        points = np.unique(quantile(law, expit(odds), expit(-odds)))
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            odds = np.log(law.cdf(points)) - np.log(law.sf(points))
+        return cls.through(points, odds, _facts(law))
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return P(X <= x)."""
@@ -115,19 +121,39 @@ class Tabulated:
 
     def ppf(self, u: ArrayLike) -> Array:
         """Return the quantile `u`."""
-        return np.interp(logit(np.asarray(u)), self.odds, self.points)
+        return self._at(logit(np.asarray(u)))
 
     def isf(self, u: ArrayLike) -> Array:
         """Return the quantile 1 - `u`."""
-        return np.interp(-logit(np.asarray(u)), self.odds, self.points)
+        return self._at(-logit(np.asarray(u)))
+
+    def _at(self, odds: Array) -> Array:
+        inner = np.interp(odds, self.odds, self.points)
+        return np.where(np.isinf(odds), np.where(odds < 0, *self.facts[2:]), inner)[()]
 
     def mean(self) -> float:
         """Return the mean."""
-        return self.moments[0]
+        return self.facts[0]
 
     def var(self) -> float:
         """Return the variance."""
-        return self.moments[1]
+        return self.facts[1]
+
+
+def dependable(law: Any) -> Any:
+    """Return a scipy law itself, or a table of it if its quantiles are slow or wrong far out."""
+    # Without a formula of its own, scipy searches for each quantile in turn.
+    if type(law.dist)._ppf is not rv_continuous._ppf:
+        odds = np.arange(-200, 200.5, 0.5)
+        points = quantile(law, expit(odds), expit(-odds))
+        mean = np.where(np.isfinite(points), points, 0) @ (expit(odds) * expit(-odds)) / 2
+        if abs(mean - law.mean()) < 0.01 * (law.ppf(0.75) - law.ppf(0.25)):
+            return law
+    return Tabulated.of(law)
+
+
+def _facts(law: Any) -> Array:
+    return np.array([law.mean(), law.var(), law.ppf(0.0), law.isf(0.0)], dtype=float)
 
 
 def _ladder(size: int) -> Array:
@@ -163,7 +189,7 @@ def convolve(first: Any, second: Any) -> Tabulated:
     above = _sum_below(Affine(first, 0.0, -1.0), Affine(second, 0.0, -1.0), -x)
     with np.errstate(divide="ignore"):
         odds = np.log(below) - np.log(above)
-    return Tabulated.through(x, odds, (first.mean() + second.mean(), first.var() + second.var()))
+    return Tabulated.through(x, odds, _facts(first) + _facts(second))
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,6 +235,14 @@ class Finite:
     def var(self) -> Any:
         """Return the variance."""
         return self.probabilities @ (self.values - self.mean()) ** 2
+
+    def averages(self, levels: Array) -> Array:
+        """Return the mean of the quantile function between neighbours along the last axis."""
+        support, below, _ = self._steps
+        centre = self.ppf(0.5)
+        integral = np.r_[0.0, np.cumsum((support - centre) * np.diff(below))]
+        widths = np.maximum(np.diff(levels), np.finfo(float).tiny)
+        return centre + np.diff(np.interp(levels, below, integral)) / widths
 
     def marginal(self, i: int) -> "Finite":
         """Return the law of coordinate `i`."""

@@ -13,7 +13,7 @@ from sqlib import _checks
 from sqlib._checks import Array
 from sqlib.errors import ModelError
 from sqlib.processes.base import Process, observations, regress, settle, stage
-from sqlib.processes.laws import Affine, Tabulated, convolve
+from sqlib.processes.laws import Affine, Tabulated, convolve, dependable
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ class GeometricBrownian(Process):
 class AR1(Process):
     """An autoregression: ``ξ_t = intercept + slope ξ_{t-1} + noise``, as in Example 1.
 
-    Conditional laws are exact. Unconditional laws are exact for normal noise, and otherwise come
-    from numerical convolution, with no simulation.
+    Unconditional laws are exact for normal noise, and otherwise come from numerical convolution,
+    with no simulation. A noise whose quantiles scipy has no good formula for is tabulated once.
 
     Parameters
     ----------
@@ -194,7 +194,7 @@ class AR1(Process):
 
     def step(self, t: int, x: Array, u: Array) -> Array:
         """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
-        return self.intercept + self.slope * np.asarray(x) + self.noise.ppf(np.asarray(u)[..., 0])
+        return self.intercept + self.slope * np.asarray(x) + self._noise.ppf(np.asarray(u)[..., 0])
 
     def law(self, t: int) -> Any:
         """Return the unconditional law of ξ_t."""
@@ -216,16 +216,20 @@ class AR1(Process):
         shift = self.intercept + self.slope * _checks.finite(x, "x")
         if self._normal:
             return stats.norm(shift + self.noise.mean(), self.noise.std())
-        return Affine(self.noise, shift)
+        return Affine(self._noise, shift)
 
     @property
     def _normal(self) -> bool:
         return isinstance(self.noise.dist, type(stats.norm))
 
     @cached_property
+    def _noise(self) -> Any:
+        return dependable(self.noise)
+
+    @cached_property
     def _sums(self) -> dict[int, Tabulated]:
         """The laws of the noise gathered over 1, 2, ... stages, as far as they were needed."""
-        return {0: Tabulated.of(self.noise)}
+        return {0: Tabulated.of(self._noise)}
 
     def __repr__(self) -> str:
         given = [f"{a:g}" for a in self.noise.args]

@@ -71,6 +71,8 @@ class StepProcess(Process):
             raise ModelError("lipschitz is negative. Pass the constant K of condition (13).")
         _checks.count(self.seed, "seed", 0)
         settle(self, start=start if start.ndim else float(start))
+        # A small trial, since a broadcasting slip on the full simulation would fill the memory.
+        self.sample(1, paths=start.size + self.shocks + 1)
 
     def step(self, t: int, x: Array, u: Array) -> Array:
         """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
