@@ -54,7 +54,7 @@ class Family:
         return np.asarray(np.maximum(worst, rows.max(axis=0, initial=0)) <= _RESIDUAL)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Basis:
     """A vertex as affine maps: ``x = primal @ sides``, and ``dual @ prices`` on `active` rows.
 
@@ -66,6 +66,8 @@ class Basis:
     active: Indices
     feasible: Array
     cheapest: Array
+    rows: int  # of the family, when `feasible` was last brought up to date
+    idle: int = 0  # batches since it last solved a member
 
     @classmethod
     def of(cls, family: Family, basic: Indices, x: Array) -> "Basis | None":
@@ -98,7 +100,14 @@ class Basis:
         rise, fall = x < family.upper, x > family.lower
         rise[columns] = fall[columns] = False
         cheapest = np.concatenate([reduced[rise], -reduced[fall], -dual[~family.equal[active]]])
-        return cls(primal, dual, active, feasible[feasible[:, -1] < np.inf], cheapest)
+        feasible = feasible[feasible[:, -1] < np.inf]
+        return cls(primal, dual, active, feasible, cheapest, len(basic))
+
+    def catch_up(self, family: Family) -> None:
+        """Take in the inequalities added since. Their slacks join the basis, so the duals hold."""
+        if self.rows < len(family.rhs):
+            slack = family.rhs[self.rows :] - family.matrix[self.rows :] @ self.primal
+            self.feasible, self.rows = np.concatenate([self.feasible, slack]), len(family.rhs)
 
     def fits(self, prices: Array, sides: Array) -> Mask:
         """Tell for which members, given as columns, the vertex is optimal."""

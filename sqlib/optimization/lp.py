@@ -57,10 +57,42 @@ def _add_rows(highs: highspy.Highs, matrix: Array, rhs: Array, equal: Mask) -> N
     )
 
 
+class _Batch:
+    """The members that are left to solve, and the answers so far."""
+
+    def __init__(self, prices: Array, sides: Array, report: Array, width: int) -> None:
+        size = sides.shape[1]
+        self.left, self.prices, self.sides, self.report = np.arange(size), prices, sides, report
+        self.x, self.reported = np.empty((width, size)), np.empty((len(report), size))
+
+    def take(self, size: int) -> Indices:
+        """Hand out the first members."""
+        taken, self.left = self.left[:size], self.left[size:]
+        self.prices, self.sides = self.prices[:, size:], self.sides[:, size:]
+        return taken
+
+    def cover(self, basis: Basis) -> int:
+        """Answer the members for which `basis` is optimal, and return their number."""
+        fits = basis.fits(self.prices, self.sides)
+        hits = int(np.count_nonzero(fits))
+        duals = self.report[:, basis.active] @ basis.dual if hits else basis.dual
+        if hits == self.x.shape[1]:
+            self.x, self.reported = basis.primal @ self.sides, duals @ self.prices
+            self.left = self.left[:0]
+        elif hits:
+            chosen, rest = self.left[fits], ~fits
+            self.x[:, chosen] = basis.primal @ self.sides.compress(fits, axis=1)
+            self.reported[:, chosen] = duals @ self.prices.compress(fits, axis=1)
+            self.left = self.left[rest]
+            self.prices, self.sides = self.prices.compress(rest, 1), self.sides.compress(rest, 1)
+        return hits
+
+
 class BatchLP:
     """Solve members of a family, which differ in the `priced` costs and the `moving` rows.
 
-    HiGHS solves one member, its basis is tried on the others, and so on with what is left.
+    The bases that served recent batches are tried first. Then HiGHS solves one member, its basis
+    is tried on the others, and so on with what is left.
     """
 
     def __init__(self, family: Family, priced: Indices, moving: Indices) -> None:
@@ -71,6 +103,7 @@ class BatchLP:
         self.highs = highs_model(family)
         self._priced, self._moving = priced.astype(np.int32), moving.astype(np.int32)
         self._moving_equal = family.equal[moving]
+        self._bases: list[Basis] = []
         # Counts, not clocks, decide when to try a basis, so that runs repeat exactly.
         self._payoff, self._pause, self._wait = 2.0, 0, 0
 
@@ -89,6 +122,7 @@ class BatchLP:
 
     def set_bounds(self, columns: Indices, lower: Array, upper: Array) -> None:
         """Change the bounds of some columns."""
+        self._bases = []
         self.family.lower[columns], self.family.upper[columns] = lower, upper
         self.highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
@@ -110,34 +144,29 @@ class BatchLP:
         self, prices: Array, sides: Array, entries: Array, report: Array
     ) -> tuple[Array, Array]:
         """Return the solutions and ``report @ duals``. Members are columns, in and out."""
-        size = sides.shape[1]
-        x, reported = np.empty((len(self.family.lower), size)), np.empty((len(report), size))
-        left, direct, found = np.arange(size), [], []
-        left_prices, left_sides = prices, sides
-        while len(left):
-            run = max(1, min(self._wait, len(left))) if self._can_reuse() else len(left)
-            found += self._solve_each(left[:run], prices, sides, entries)
-            direct.append(left[:run])
-            left, left_prices, left_sides = left[run:], left_prices[:, run:], left_sides[:, run:]
-            self._wait = max(0, self._wait - run)
-            if len(left) < 3 or self._wait:
-                continue
-            basis = self._basis(found[-1][0])
-            fits = basis.fits(left_prices, left_sides) if basis else np.zeros(len(left), dtype=bool)
-            hits = int(np.count_nonzero(fits))
-            self._back_off(hits, len(left))
-            if basis and hits:
-                whole = hits == len(left) == size - 1
-                chosen = slice(None) if whole else left[fits]
-                x[:, chosen] = basis.primal @ sides[:, chosen]
-                reported[:, chosen] = (report[:, basis.active] @ basis.dual) @ prices[:, chosen]
-                left = left[~fits]
-                left_prices = left_prices.compress(~fits, axis=1)
-                left_sides = left_sides.compress(~fits, axis=1)
-        members = np.concatenate(direct)
-        x[:, members], duals = self._verified(members, found, prices, sides, entries)
-        reported[:, members] = report @ duals
-        return x, reported
+        batch = _Batch(prices, sides, report, len(self.family.lower))
+        if len(batch.left) >= 3:
+            for basis in self._bases:
+                basis.catch_up(self.family)
+                basis.idle = 0 if len(batch.left) and batch.cover(basis) else basis.idle + 1
+            self._bases = sorted((b for b in self._bases if b.idle < 3), key=lambda b: b.idle)
+        direct, found = [], []
+        while len(batch.left):
+            members = batch.take(max(1, self._wait) if self._can_reuse() else len(batch.left))
+            found += self._solve_each(members, prices, sides, entries)
+            direct.append(members)
+            self._wait = max(0, self._wait - len(members))
+            if len(batch.left) >= 3 and not self._wait:
+                tested, new = len(batch.left), self._basis(found[-1][0])
+                hits = batch.cover(new) if new else 0
+                self._back_off(hits, tested)
+                if new and hits:
+                    self._bases.append(new)
+        if direct:
+            members = np.concatenate(direct)
+            batch.x[:, members], duals = self._verified(members, found, prices, sides, entries)
+            batch.reported[:, members] = report @ duals
+        return batch.x, batch.reported
 
     def _can_reuse(self) -> bool:
         return self.dense and not len(self.family.random.rows)

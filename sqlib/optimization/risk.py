@@ -119,14 +119,23 @@ def worst_case(risk: MeanCVaR, costs: Array, probabilities: Array) -> Array:
     if is_neutral(risk):
         return chances
     order = np.argsort(-costs, axis=-1)
-    # Many laws on the same costs share one sort, and plain indexing is faster.
-    index = (
-        (..., order)
-        if costs.ndim == 1
-        else (*np.indices(shape, sparse=True)[:-1], np.broadcast_to(order, shape))
-    )
-    ranked = chances[index]
-    room = risk.tail - (np.cumsum(ranked, axis=-1) - ranked)
-    weights = np.empty(shape)
-    weights[index] = (1 - risk.weight) * ranked + risk.weight / risk.tail * np.clip(room, 0, ranked)
+    if costs.ndim == 1:
+        # Many laws on the same costs share one sort.
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return _reweight(risk, chances.take(order, axis=-1)).take(back, axis=-1)
+    order, weights = np.broadcast_to(order, shape), np.empty(shape)
+    np.put_along_axis(weights, order, _reweight(risk, np.take_along_axis(chances, order, -1)), -1)
     return weights
+
+
+def _reweight(risk: MeanCVaR, ranked: Array) -> Array:
+    """Overwrite probabilities, listed from the worst outcome down, with their weights."""
+    room = np.cumsum(ranked, axis=-1)
+    room -= ranked
+    np.subtract(risk.tail, room, out=room)
+    np.minimum(np.maximum(room, 0, out=room), ranked, out=room)
+    room *= risk.weight / risk.tail
+    ranked *= 1 - risk.weight
+    ranked += room
+    return ranked
