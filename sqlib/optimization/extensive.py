@@ -153,8 +153,8 @@ def _optimise(problem: cp.Problem) -> None:
             continue
         if problem.status == cp.OPTIMAL:
             return
+        if problem.status == cp.UNBOUNDED:
+            raise UnboundedError("The extensive form is unbounded. Call sq.solve to learn where.")
     if problem.status == cp.INFEASIBLE:
         raise InfeasibleError("The extensive form is infeasible. Call sq.solve to learn where.")
-    if problem.status == cp.UNBOUNDED:
-        raise UnboundedError("The extensive form is unbounded. Call sq.solve to learn where.")
     raise Error("The extensive form cannot be solved accurately. Change the model's units.")

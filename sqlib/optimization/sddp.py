@@ -1,11 +1,11 @@
 """The forward and backward passes of Markov SDDP."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sqlib._checks import Array, Indices
+from sqlib._checks import Array, Indices, Mask
 from sqlib.errors import InfeasibleError
 from sqlib.optimization.cuts import Cuts
 from sqlib.optimization.model import measures
@@ -16,6 +16,7 @@ from sqlib.optimization.tree import Tree, magnitudes, unique_rows
 
 MAX_STATE = 1e14
 _REPAIRS = 3
+_BATCH = 20_000  # LPs; several trial states share a batch up to this size
 
 
 class Visit(NamedTuple):
@@ -32,6 +33,14 @@ def subproblems(tree: Tree, cuts: Sequence[Cuts], units: Units) -> list[Subprobl
         Subproblem(program, model, tree.model.discount, units)
         for program, model in zip(tree.programs, [*cuts, None], strict=True)
     ]
+
+
+def _groups(keys: Mask, most: int) -> Iterator[Indices]:
+    """Yield the rows that have the same key, at `most` so many at a time."""
+    distinct, which = unique_rows(keys.astype(float))
+    for k in range(len(distinct)):
+        rows = np.flatnonzero(which == k)
+        yield from (rows[i : i + most] for i in range(0, len(rows), most))
 
 
 class Passes:
@@ -98,27 +107,34 @@ class Passes:
         gap = 0.0
         for t, cells, states in reversed(trail):
             distinct, which = unique_rows(states)
-            for k, i in enumerate(distinct):
-                parents = cells[which == k]
-                rise = self._cut(t, states[i], parents, repair)[parents]
-                gap += self.tree.model.discount**t * rise.sum() / len(cells)
-        return gap * self.tree.model.discount
+            visited = np.zeros((len(distinct), len(self.cuts[t].intercepts)))
+            np.add.at(visited, (which, cells), 1 / len(cells))
+            # A cell that cannot follow a state's own cells need not cope with that state.
+            optional = visited @ self.tree.lattice.layers[t + 1].transition == 0
+            size = len(self.outcomes[t + 1].distinct[0])
+            for group in _groups(optional, max(1, _BATCH // size)):
+                points = states[distinct[group]]
+                solution = self._solve_all(t + 1, points, optional[group[0]], repair)
+                for k, (point, shares) in enumerate(zip(points, visited[group], strict=True)):
+                    own, parents = slice(k, None, len(group)), np.flatnonzero(shares)
+                    rise = self._cut(t, point, solution.take(own), parents, repair)[parents]
+                    gap += self.tree.model.discount ** (t + 1) * (rise @ shares[parents])
+        return gap
 
-    def _solve_all(self, t: int, state: Array, parents: Indices, repair: bool) -> Solution:
-        """Solve stage `t` for every distinct outcome."""
-        stage, rows = self.outcomes[t], self.outcomes[t].distinct[0]
+    def _solve_all(self, t: int, states: Array, optional: Mask, repair: bool) -> Solution:
+        """Solve stage `t` for every distinct outcome and, within that, every incoming state."""
+        stage, distinct = self.outcomes[t], self.outcomes[t].distinct[0]
+        rows, incoming = distinct.repeat(len(states)), np.tile(states, (len(distinct), 1))
         cells, data = stage.cells[rows], stage.data[rows]
-        # A cell that cannot follow these parents need not cope with their state.
-        optional = self.tree.lattice.layers[t].transition[parents].sum(axis=0) == 0
         for attempt in range(_REPAIRS + 1):
-            solution = self.stages[t].solve(cells, data, state[None], self.box, optional)
+            solution = self.stages[t].solve(cells, data, incoming, self.box, optional)
             self.solved += len(rows)
             lost = np.flatnonzero((solution.boxed | np.isinf(solution.future)) & ~optional[cells])
             if not len(lost):
                 break
             i = lost[self.rng.integers(len(lost))]
             if solution.boxed[i]:
-                self.last_boxed = (t, int(cells[i]), data[i], state)
+                self.last_boxed = (t, int(cells[i]), data[i], incoming[i])
             if not repair or attempt == _REPAIRS:
                 break
             # Only a cut made out there can show that going so far does not pay.
@@ -128,11 +144,13 @@ class Passes:
                 break
         return solution
 
-    def _cut(self, t: int, state: Array, parents: Indices, repair: bool) -> Array:
-        """Give every cell of stage `t` a cut at `state`. Return how far each model rose there."""
+    def _cut(self, t: int, state: Array, solution: Solution, parents: Indices, near: bool) -> Array:
+        """Give every cell of stage `t` a cut at `state`. Return how far each model rose there.
+
+        A state that is `near` lies on a path from stage 0, not out at the box.
+        """
         stage, risk = self.outcomes[t + 1], self.risks[t]
         program, (rows, inverse) = stage.program, stage.distinct
-        solution = self._solve_all(t + 1, state, parents, repair)
 
         # Outcomes that share an LP differ only in what the incoming state costs.
         outright = stage.data @ (program.offset + state @ program.carry)
@@ -143,14 +161,14 @@ class Passes:
         if unknown.any():
             usable = usable & ~stage.chances[:, unknown].any(axis=1)
             values, slopes = np.where(unknown, 0.0, values), np.nan_to_num(slopes)
-        elif repair and not is_neutral(risk):
+        elif near and not is_neutral(risk):
             self._values[t + 1] = values
 
         weights = worst_case(risk, values, stage.chances)
         risks = np.where(usable, weights @ values, -np.inf)
         gradients = weights @ slopes[inverse] + (weights @ stage.data) @ program.carry.T
         provisional = weights[:, solution.provisional[inverse]].sum(axis=1) > 0
-        if repair and not provisional.any():
+        if near and not provisional.any():
             self.magnitude = float((weights[parents[0]] @ abs(values)).item())
 
         old = self.cuts[t]

@@ -48,6 +48,11 @@ class Solution:
     boxed: Mask  # the state is at the provisional box
     provisional: Mask  # that, or the optimum rests on a provisional cut
 
+    def take(self, rows: slice) -> "Solution":
+        """Return the chosen rows."""
+        arrays = (self.x, self.cost, self.future, self.duals, self.boxed, self.provisional)
+        return Solution(self.program, *(array[rows] for array in arrays))  # type: ignore[arg-type]
+
     @cached_property
     def outgoing(self) -> Array:
         """The states passed on, projected into their bounds so that rounding cannot pile up."""

@@ -54,8 +54,8 @@ def solve(
         (up to 250,000 LPs), and 1e-4 where it is estimated from the last 30 or more paths. With
         0, only the limits stop the run.
     paths : int, optional
-        Forward paths in each iteration, at most 1000. By default 1, and 8 at horizon 2, where
-        more paths add work at the last stage alone.
+        Forward paths in each iteration, at most 1000. By default from 1 to 8: more where a cell
+        has few outcomes, since its LPs are then solved faster in larger batches.
     noise_atoms : int, optional
         The atoms that stand in for a continuous noise, 20 by default. Several continuous noises
         at one stage share six times as many, rounded up to a power of two.
@@ -86,12 +86,11 @@ def solve(
         if value is not None and _checks.number(value, name) < 0:
             raise ModelError(f"{name} is {value!r}. Pass a number that is not negative.")
     tree = _tree(model, process, noise_atoms, resume)
-    paths = _checks.count((8 if model.horizon == 2 else 1) if paths is None else paths, "paths")
-    if paths > _MAX_PATHS:
+    if paths is not None and _checks.count(paths, "paths") > _MAX_PATHS:
         raise ModelError(f"paths is {paths:,}, past the limit of {_MAX_PATHS}. Iterate instead.")
 
     passes = Passes(tree, resume._cuts if resume else None)
-    run = _Run(passes, paths, tolerance)
+    run = _Run(passes, paths or _usual_paths(passes), tolerance)
     bounds, seconds = (list(a) for a in (resume._record[:2] if resume else ((), ())))
     earlier, started = len(bounds), time.perf_counter()
     spent = seconds[-1] if seconds else 0.0
@@ -117,6 +116,14 @@ def solve(
     passes.drop_provisional()
     record = Record(tuple(bounds), tuple(seconds[: len(bounds)]), reason, run.gap)
     return Policy(tree, tuple(passes.cuts), passes.units, record)
+
+
+def _usual_paths(passes: Passes) -> int:
+    """Take more paths where they come nearly free."""
+    if len(passes.outcomes) == 3:
+        return 8  # they all leave stage 0 in one state, so only the last stage has more to do
+    batch = max(len(s.distinct[0]) / len(np.unique(s.cells)) for s in passes.outcomes)
+    return int(np.clip(160 // batch, 1, 8))
 
 
 def _tree(model: Model, process: object, noise_atoms: int | None, resume: Policy | None) -> Tree:
