@@ -1,15 +1,14 @@
 """The Wasserstein distance between two laws."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, roots_legendre
 
 from sqlib import _checks
-from sqlib._checks import Array
 from sqlib.approximation.distances.transport import check_routes, separations, transport
 from sqlib.errors import ModelError
+from sqlib.processes.laws import Finite
 
 # Log-odds of the probabilities at which integrals are cut into pieces. They reach 2e-15,
 # about the least that can be told from one.
@@ -26,23 +25,8 @@ def check_tails(far: float, total: float) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class _Finite:
-    """Atoms, one in each row of `values`, in ascending order of the first coordinate."""
-
-    values: Array
-    probabilities: Array
-
-    def cdf(self, x: Array) -> Array:
-        return np.r_[0, self.probabilities.cumsum()][self.values[:, 0].searchsorted(x, "right")]
-
-    def sf(self, x: Array) -> Array:
-        above = np.r_[self.probabilities[::-1].cumsum()[::-1], 0]
-        return above[self.values[:, 0].searchsorted(x, "right")]
-
-
 def _read(law: Any, name: str) -> Any:
-    """Return a finite law as `_Finite`, and a law with a distribution function as it is."""
+    """Return a finite law as `Finite`, and a law with a distribution function as it is."""
     if hasattr(law, "values") and hasattr(law, "probabilities"):
         law = (law.values, law.probabilities)
     # A scipy family is callable until it is frozen.
@@ -50,13 +34,14 @@ def _read(law: Any, name: str) -> Any:
         median = np.asarray(law.ppf(0.5))
         if median.ndim or not np.isfinite(median):
             raise ModelError(
-                f"The {name} law has the median {median}. Pass one law, with valid parameters."
+                f"The {name} law has the median {median}. Pass one law on the line, with valid "
+                "parameters."
             )
         return law
     if not isinstance(law, tuple) or len(law) != 2:
         raise ModelError(
-            f"The {name} law is a {type(law).__name__}. Pass a frozen scipy distribution on the "
-            "line, an sq.Discrete, or a tuple (values, probabilities)."
+            f"The {name} law has the type {type(law).__name__}. Pass a frozen scipy distribution "
+            "on the line, an sq.Discrete, or a tuple (values, probabilities)."
         )
     values = np.atleast_1d(_checks.finite(law[0], f"The {name} law's values"))
     chances = _checks.probabilities(law[1], f"the {name} law's probabilities")
@@ -66,16 +51,16 @@ def _read(law: Any, name: str) -> Any:
             "Pass one probability for each value."
         )
     values = values.reshape(len(values), -1)
-    order = np.argsort(values[:, 0])
-    return _Finite(values[order], chances[order])
+    return Finite(values[:, 0] if values.shape[1] == 1 else values, chances)
 
 
 def wasserstein(first: Any, second: Any) -> float:
     """Return the Wasserstein distance d between two laws, with the l1 norm as the cost.
 
     On the line it is the area between the distribution functions: exact for two finite laws,
-    and otherwise good to about six digits. In more dimensions both laws must be finite, and a
-    transport problem of at most a million variables is solved.
+    and otherwise good to about six digits. Outcomes rarer than 1e-15 are left out, which costs
+    under 1% down to tails like ``x ** -1.2``; much heavier ones are refused. In more dimensions
+    both laws must be finite, and a transport problem of at most a million variables is solved.
 
     Parameters
     ----------
@@ -100,8 +85,8 @@ def wasserstein(first: Any, second: Any) -> float:
     1.0
     """
     laws = _read(first, "first"), _read(second, "second")
-    finite = [law for law in laws if isinstance(law, _Finite)]
-    if all(law.values.shape[1] == 1 for law in finite):
+    finite = [law for law in laws if isinstance(law, Finite)]
+    if all(law.values.ndim == 1 for law in finite):
         return _area(*laws)
     if len(finite) < 2:
         raise ModelError(
@@ -116,12 +101,10 @@ def wasserstein(first: Any, second: Any) -> float:
 def _area(first: Any, second: Any) -> float:
     """Integrate the gap between two distribution functions."""
     laws = (first, second)
-    knots = [
-        law.values[:, 0] if isinstance(law, _Finite) else law.ppf(expit(LOG_ODDS)) for law in laws
-    ]
+    knots = [law.values if isinstance(law, Finite) else law.ppf(expit(LOG_ODDS)) for law in laws]
     x = np.unique(np.concatenate(knots))
     x = x[np.isfinite(x)]
-    continuous = [law for law in laws if not isinstance(law, _Finite)]
+    continuous = [law for law in laws if not isinstance(law, Finite)]
     spread = 0.0
     for law in continuous:
         # A monotone function cannot stray from its quadrature by more than rise times width.

@@ -1,5 +1,6 @@
 """The nested distance between two processes."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +46,8 @@ def nested_distance(first: Process, second: Process) -> float:
     a chain in which each state has one parent. States count as known even where values repeat.
 
     For a scalar process and an approximation of it, it is the cost of the quantile coupling.
-    `quantile_coupling` tells whether that is the distance itself or only an upper bound.
+    That is the distance itself in the cases that `quantile_coupling` lists. In any other it is
+    only an upper bound, and a `UserWarning` says so. For a vector process, see `distance_bound`.
 
     Parameters
     ----------
@@ -68,7 +70,15 @@ def nested_distance(first: Process, second: Process) -> float:
     """
     if isinstance(first, MarkovChain) and isinstance(second, MarkovChain):
         return _between_chains(first, second)
-    return quantile_coupling(first, second).distance
+    coupling = quantile_coupling(first, second)
+    if not coupling.exact:
+        warnings.warn(
+            "This is an upper bound on the nested distance: the quantile coupling is not known "
+            "to be optimal for these processes. Call sq.quantile_coupling to get it without "
+            "this warning.",
+            stacklevel=2,
+        )
+    return coupling.distance
 
 
 def _between_chains(first: MarkovChain, second: MarkovChain) -> float:
@@ -92,10 +102,11 @@ def quantile_coupling(process: Process, approx: Process) -> Coupling:
     """Drive a scalar process and its approximation by the same conditional quantiles.
 
     The cost of this nested transportation bounds the nested distance from above. It equals it
-    in each of these cases, which are checked:
+    in each of these cases:
 
     - At every stage a higher value makes the next one stochastically higher in both processes,
-      or lower in both. With one stage there is nothing to check.
+      or lower in both. This is checked for `AR1` and `GeometricBrownian`, and one stage needs
+      no check.
     - There are two stages, the first is reproduced exactly, and the constant K of (13) is at
       most 1.
 
@@ -125,7 +136,7 @@ def quantile_coupling(process: Process, approx: Process) -> Coupling:
     ([0.0, 0.5, 0.9], True)
     """
     approx = check_pair(process, approx)
-    if np.ndim(process.start) or np.ndim(approx.start):
+    if np.ndim(process.start):
         raise ModelError(
             "Quantiles couple scalar processes only, and this is a vector process. "
             "Call sq.distance_bound for an upper bound on the nested distance."

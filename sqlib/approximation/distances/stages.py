@@ -24,14 +24,14 @@ def check_pair(process: Any, approx: Any) -> Cellular:
     """Return `approx`, after checking that it can be compared with the true `process`."""
     if not isinstance(process, Process) or isinstance(process, Cellular):
         raise ModelError(
-            f"The first argument is a {type(process).__name__}. Pass the true, continuous "
-            "process first and its approximation second. For two finite chains, call "
-            "sq.nested_distance."
+            f"The first argument has the type {type(process).__name__}. Pass the true, "
+            "continuous process first and its approximation second. Only sq.nested_distance "
+            "takes a finite chain first, and then the second must be a chain too."
         )
     if not isinstance(approx, Cellular):
         raise ModelError(
-            f"The second argument is a {type(approx).__name__}. Pass the result of sq.quantize "
-            "or sq.refine, or a MarkovChain."
+            f"The second argument has the type {type(approx).__name__}. Pass the result of "
+            "sq.quantize or sq.refine, or a MarkovChain."
         )
     check_starts(process, approx)
     pairs = sum(matrix.size for matrix in approx.transitions)
@@ -45,7 +45,7 @@ def check_pair(process: Any, approx: Any) -> Cellular:
 
 def check_starts(first: Process, second: Process) -> None:
     """Refuse two processes that differ at stage 0."""
-    one, other = np.ravel(first.start), np.ravel(second.start)
+    one, other = np.asarray(first.start), np.asarray(second.start)
     if one.shape != other.shape or not np.allclose(one, other, rtol=1e-9, atol=0):
         raise ModelError(
             f"The processes start at {first.start} and at {second.start}. The nested distance "

@@ -73,6 +73,13 @@ def test_altered_rows_of_a_vector_approximation_are_paid_for():
         sq.distance_bound(vector, approx.skeleton())
 
 
+def test_a_scalar_and_a_vector_of_one_coordinate_are_not_compared():
+    vector = sq.VectorAR([0], [[0.8]], [[1]])
+    for process, other in [(AR, vector), (vector, AR)]:
+        with pytest.raises(sq.ModelError, match="common start"):
+            sq.distance_bound(process, sq.quantize(other, [3, 3]))
+
+
 def test_an_unknown_constant_is_refused():
     own = sq.StepProcess(0.0, lambda t, x, u: x + u[:, 0])
     with pytest.raises(sq.ModelError, match="lipschitz=K"):

@@ -149,6 +149,16 @@ def test_a_step_function_gives_the_distance_of_the_process_it_describes():
     assert not coupling.exact
 
 
+def test_a_mere_bound_comes_with_a_warning(recwarn):
+    approx = sq.quantize(AR, [4, 4, 4])
+    sq.nested_distance(AR, approx)
+    assert not recwarn
+    rows = [*approx.transitions[:-1], approx.transitions[-1][[1, 0, 2, 3]]]
+    shuffled = dataclasses.replace(approx, transitions=rows)
+    with pytest.warns(UserWarning, match="upper bound"):
+        assert sq.nested_distance(AR, shuffled) == sq.quantile_coupling(AR, shuffled).distance
+
+
 def test_refusals():
     rng = np.random.default_rng(0)
     vector = sq.VectorAR([0, 0], np.eye(2) / 2, np.eye(2))

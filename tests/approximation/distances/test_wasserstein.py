@@ -60,6 +60,16 @@ def test_the_lp_copes_with_tiny_probabilities_at_any_scale(scale):
         assert diagonal == pytest.approx(2 * stats.wasserstein_distance(x, y, p, q), rel=1e-7)
 
 
+@pytest.mark.parametrize("power", [1.1, 1.15, 1.18, 1.2, 1.25, 1.5])
+def test_a_heavy_tail_is_right_to_one_percent_or_refused(power):
+    if power < 1.17:
+        with pytest.raises(sq.ModelError, match="lighter tails"):
+            sq.wasserstein(stats.pareto(power), ORIGIN)
+    else:
+        mean = power / (power - 1)
+        assert sq.wasserstein(stats.pareto(power), ORIGIN) == pytest.approx(mean, rel=0.01)
+
+
 def test_a_mixture_of_cells_with_a_floor_is_as_far_from_zero_as_its_mean():
     approx = sq.quantize(sq.GeometricBrownian(10, 0.4), cells=[5, 6], floor=[6, 5])
     law = approx.conditional(2, 8.0)
