@@ -28,19 +28,22 @@ def equal_probability(law: Any, cells: int) -> Array:
 def fine_tails(law: Any, cells: int) -> Array:
     """Return frontiers that are evenly spaced in normal score and reach far into both tails.
 
-    An inner cell moves a value by O(1 / cells), which near an optimum costs O(1 / cells²). An
-    outer cell is unbounded, so it can cost all that is at stake in it. The two balance when each
-    outer cell holds 2 / cells² of the mean deviation on its side of the median.
+    Near an optimum, a small error costs its square, and a step Δ has the mean squared rounding
+    error Δ² / 12. An outer cell is unbounded, so it can cost all that is at stake in it. The rule
+    balances the two: each outer cell holds the share Δ² / 12 of the mean deviation on its side
+    of the median.
     """
     if cells < 3:
         return equal_probability(law, cells)
-    outwards, ends = np.linspace(0, 8, 401), []
+    outwards, shares, ends = np.linspace(0, 8, 401), np.geomspace(1, 1e-9, 401), []
     for scores in (-outwards, outwards):
         deviation = np.abs(quantile(law, ndtr(scores), ndtr(-scores)) - law.ppf(0.5))
         stake = np.where(np.isfinite(deviation), deviation, 0) * np.exp(-(scores**2) / 2)
         within = cumulative_trapezoid(stake, initial=0)
-        ends.append(np.interp((1 - 2 / cells**2) * within[-1], within, scores) * stake.any())
-    scores = np.linspace(ends[0], ends[1], cells - 1)
+        ends.append(np.interp((1 - shares) * within[-1], within, scores) * stake.any())
+    excess = ((ends[1] - ends[0]) / (cells - 2)) ** 2 / 12 / shares
+    low, high = (np.interp(1, excess, end) for end in ends)
+    scores = np.linspace(low, high, cells - 1)
     return quantile(law, ndtr(scores), ndtr(-scores))
 
 

@@ -40,8 +40,9 @@ def quantize(
         out if `frontiers` are explicit.
     frontiers : {"quantile", "tails"} or sequence
         "quantile" makes the intervals equally likely, as the article does. "tails" spreads them
-        far into both tails, and pays off with ``refine(..., risk=...)``. Or give the inner
-        frontiers for each t = 1..T, without the floor.
+        far into both tails and represents each by its mean, not its median. If you refine it,
+        use ``refine(..., risk=...)``. Or give the inner frontiers for each t = 1..T, without
+        the floor.
     floor : float or array_like, optional
         A price, or one for each t = 1..T, that the process is very unlikely to fall under. It
         adds the bottom cell of (37), a point mass at 0.9 of the floor, which `refine` needs.
@@ -50,7 +51,7 @@ def quantize(
         How many points stand in for each cell's law when a problem is solved. Each is the mean
         of a stratum, so together they keep the cell's mean. Solving time grows in proportion.
     representatives : sequence of array_like, optional
-        For each t = 1..T, a point in every cell, in place of the medians.
+        For each t = 1..T, a point in every cell, in place of the medians or means.
 
     Returns
     -------
@@ -108,8 +109,9 @@ def quantize(
             cuts = _checks.finite(covering.with_floor(cuts, low, t), f"A frontier at stage {t}")
             margins.append(Intervals(margin, cuts, None if low is None else 0.9 * low))
         grid = tuple(margin.frontiers for margin in margins)
-        medians = np.meshgrid(*map(_medians, margins), indexing="ij")
-        centres = np.stack(medians, axis=-1).reshape(-1, *shape)
+        centre = _means if not explicit and frontiers == "tails" else _medians
+        mesh = np.meshgrid(*map(centre, margins), indexing="ij")
+        centres = np.stack(mesh, axis=-1).reshape(-1, *shape)
         if chosen is not None:
             centres = _inside(chosen[t - 1], centres.shape, grid, t)
         centres = _checks.finite(centres, f"A representative at stage {t}")
@@ -143,6 +145,16 @@ def conditionally(process: Process, t: int, origins: Array, function: Any) -> Ar
 
 def _medians(margin: Intervals) -> Array:
     return margin.ppf(np.arange(len(margin.masses)), 0.5)
+
+
+def _means(margin: Intervals) -> Array:
+    """Return the cells' means, or for a finite law the nearest values that the process takes."""
+    if not isinstance(margin.law, Finite):
+        return margin.means
+    taken = margin.law.values[margin.law.probabilities > 0]
+    nearest = [taken[np.abs(taken - mean).argmin()] for mean in margin.means]
+    inside = (margin.lower <= nearest) & (nearest <= margin.upper)
+    return np.where(inside, nearest, _medians(margin))
 
 
 def _plan(

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import sqlib as sq
 
@@ -152,11 +152,33 @@ def test_cells_that_are_never_visited():
     assert all(np.isfinite(layer.values).all() for layer in approx.lattice().layers)
 
 
-def test_the_tails_rule_leaves_its_share_in_the_outer_cells():
+@pytest.mark.parametrize("cells", [3, 9, 200])
+def test_the_tails_rule_balances_the_outer_cells_against_rounding(cells):
     # For a normal law, the mean deviation beyond z is the density at z.
-    frontiers = sq.quantize(NORMAL, [9], frontiers="tails").frontiers[1]
-    reach = np.sqrt(2 * np.log(81 / 2))
-    assert frontiers == pytest.approx(np.linspace(-reach, reach, 8), abs=1e-3)
+    reach = optimize.brentq(lambda z: np.exp(-z * z / 2) - (2 * z / (cells - 2)) ** 2 / 12, 0, 8)
+    approx = sq.quantize(NORMAL, [cells], frontiers="tails")
+    assert approx.frontiers[1] == pytest.approx(np.linspace(-reach, reach, cells - 1), abs=2e-3)
+    edges = np.r_[-np.inf, approx.frontiers[1], np.inf]
+    means = stats.truncnorm(edges[:-1], edges[1:]).mean()
+    assert approx.representatives[1] == pytest.approx(means, abs=1e-9)
+
+
+def test_the_tails_rule_ignores_units_and_reaches_farther_into_a_heavier_tail():
+    small, large = (
+        sq.quantize(sq.GeometricBrownian(start, 0.5), [9], frontiers="tails").frontiers[1] / start
+        for start in (1e-6, 1e9)
+    )
+    assert small == pytest.approx(large)
+    law = sq.GeometricBrownian(1, 0.5).law(1)
+    assert law.sf(small[-1]) < law.cdf(small[0]) / 2
+
+
+def test_the_tails_rule_hands_a_step_function_only_values_that_it_takes():
+    count = sq.StepProcess(0.0, lambda t, x, u: x + stats.poisson.ppf(u[:, 0], 9), draws=1024)
+    approx = sq.quantize(count, [5, 5], frontiers="tails")
+    assert all(np.array_equal(e, e.round()) for e in approx.representatives)
+    still = sq.quantize(sq.StepProcess(2.0, lambda t, x, u: x), [4, 4], frontiers="tails")
+    assert (still.sample(2, 5) == 2).all()
 
 
 def test_pandas_arguments_and_own_representatives():
