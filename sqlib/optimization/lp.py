@@ -9,9 +9,11 @@ from scipy import sparse
 
 from sqlib._checks import Array, Indices, Mask
 from sqlib.optimization.basis import TOLERANCE, Basis, Family
+from sqlib.optimization.pivoting import MAX_ROWS, DualSimplex
 
 _Status = highspy.HighsModelStatus
 _DENSE = 250_000  # entries; past this the matrix stays sparse and bases are not reused
+_PIVOTED = 32  # members; fewer are faster one by one
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -80,19 +82,34 @@ class _Batch:
             self.x, self.reported = basis.primal @ self.sides, duals @ self.prices
             self.left = self.left[:0]
         elif hits:
-            chosen, rest = self.left[fits], ~fits
-            self.x[:, chosen] = basis.primal @ self.sides.compress(fits, axis=1)
-            self.reported[:, chosen] = duals @ self.prices.compress(fits, axis=1)
-            self.left = self.left[rest]
-            self.prices, self.sides = self.prices.compress(rest, 1), self.sides.compress(rest, 1)
+            self.x[:, self.left[fits]] = basis.primal @ self.sides.compress(fits, axis=1)
+            self.reported[:, self.left[fits]] = duals @ self.prices.compress(fits, axis=1)
+            self._keep(~fits)
         return hits
+
+    def pivot(self, simplex: DualSimplex) -> float:
+        """Answer the members that `simplex` can solve, and return their share."""
+        solved = np.zeros(len(self.left), dtype=bool)
+        for part in np.array_split(np.arange(len(solved)), -(-len(solved) // simplex.step)):
+            solved[part], x, duals = simplex.solve(self.sides[:, part])
+            chosen = self.left[part][solved[part]]
+            self.x[:, chosen], self.reported[:, chosen] = x, self.report @ duals
+            if solved[part].mean() < 0.5:
+                break
+        self._keep(~solved)
+        return float(solved.mean())
+
+    def _keep(self, rest: Mask) -> None:
+        self.left = self.left[rest]
+        self.prices, self.sides = self.prices.compress(rest, 1), self.sides.compress(rest, 1)
 
 
 class BatchLP:
     """Solve members of a family, which differ in the `priced` costs and the `moving` rows.
 
     The bases that served recent batches are tried first. Then HiGHS solves one member, its basis
-    is tried on the others, and so on with what is left.
+    is tried on the others, and so on with what is left. Where too few share a basis for that to
+    pay, they are pivoted together.
     """
 
     def __init__(self, family: Family, priced: Indices, moving: Indices) -> None:
@@ -104,6 +121,9 @@ class BatchLP:
         self._priced, self._moving = priced.astype(np.int32), moving.astype(np.int32)
         self._moving_equal = family.equal[moving]
         self._bases: list[Basis] = []
+        self._simplex: DualSimplex | None = None
+        self._own = len(family.rhs)
+        self._tries = 3 if self._can_reuse() and not len(priced) else 0  # left, for pivoting
         # Counts, not clocks, decide when to try a basis, so that runs repeat exactly.
         self._payoff, self._pause, self._wait = 2.0, 0, 0
 
@@ -115,6 +135,8 @@ class BatchLP:
         sides[:, -1] = rhs
         family.rhs = np.concatenate([family.rhs, sides])
         family.equal = np.concatenate([family.equal, equal])
+        if self._simplex and np.delete(matrix, self._simplex.used, axis=1).any():
+            self._simplex = None
         if self.dense:
             family.matrix = np.concatenate([family.matrix, matrix])
         else:
@@ -122,7 +144,7 @@ class BatchLP:
 
     def set_bounds(self, columns: Indices, lower: Array, upper: Array) -> None:
         """Change the bounds of some columns."""
-        self._bases = []
+        self._bases, self._simplex = [], None
         self.family.lower[columns], self.family.upper[columns] = lower, upper
         self.highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
@@ -150,14 +172,24 @@ class BatchLP:
                 basis.catch_up(self.family)
                 basis.idle = 0 if len(batch.left) and batch.cover(basis) else basis.idle + 1
             self._bases = sorted((b for b in self._bases if b.idle < 3), key=lambda b: b.idle)
-        direct, found = [], []
+        direct, found, may_pivot = [], [], self._tries > 0
         while len(batch.left):
+            if may_pivot and self._payoff < 1 and len(batch.left) >= _PIVOTED:
+                if not self._simplex and not found:
+                    direct.append(batch.take(1))
+                    found += self._solve_each(direct[0], prices, sides, entries)
+                self._pivot(batch, found)
+                may_pivot = False
+                continue
             members = batch.take(max(1, self._wait) if self._can_reuse() else len(batch.left))
             found += self._solve_each(members, prices, sides, entries)
             direct.append(members)
             self._wait = max(0, self._wait - len(members))
             if len(batch.left) >= 3 and not self._wait:
-                tested, new = len(batch.left), self._basis(found[-1][0])
+                tested, basic = len(batch.left), self._basic()
+                new = (
+                    None if basic is None else Basis.of(self.family, basic, np.array(found[-1][0]))
+                )
                 hits = batch.cover(new) if new else 0
                 self._back_off(hits, tested)
                 if new and hits:
@@ -171,17 +203,24 @@ class BatchLP:
     def _can_reuse(self) -> bool:
         return self.dense and not len(self.family.random.rows)
 
-    def _basis(self, x: list[float]) -> Basis | None:
-        basic = np.empty(0, dtype=np.intp)
-        if len(self.family.rhs):
-            if self.highs.getNumNz():
-                status, basic = self.highs.getBasicVariables()
-                if status != highspy.HighsStatus.kOk:
-                    return None
-            else:
-                # HiGHS solves a program without entries directly, and has no factor to ask.
-                basic = -1 - np.arange(len(self.family.rhs))
-        return Basis.of(self.family, basic, np.array(x))
+    def _basic(self) -> Indices | None:
+        """Return the basic variables of the last solve: column j as j, and row i as -1 - i."""
+        if not self.highs.getNumNz():
+            # HiGHS solves a program without entries directly, and has no factor to ask.
+            return -1 - np.arange(len(self.family.rhs))
+        status, basic = self.highs.getBasicVariables()
+        return basic.astype(np.intp) if status == highspy.HighsStatus.kOk else None
+
+    def _pivot(self, batch: _Batch, found: list[tuple[list[float], list[float]]]) -> None:
+        """Pivot what is left of a batch. Give that up after three failures in a row."""
+        if not self._simplex:
+            simplex, basic = DualSimplex(self.family, self._own), self._basic()
+            if basic is not None and 0 < simplex.size <= MAX_ROWS:
+                self._simplex = simplex if simplex.start(np.array(found[-1][0]), basic) else None
+        if self._simplex and batch.pivot(self._simplex) >= 0.5:
+            self._tries = 3
+        else:
+            self._simplex, self._tries = None, self._tries - 1
 
     def _back_off(self, hits: int, tested: int) -> None:
         """Pause the trials, for longer each time, while they cost more than they save."""
