@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     every = commands.add_parser("reproduce", help=about, description=f"{about.capitalize()}.")
     every.set_defaults(run=_reproduce)
     every.add_argument("out", metavar="OUT", help="the folder for the results; a rerun resumes")
-    every.add_argument("--jobs", type=int, metavar="N", help="processes (default: one per core)")
+    every.add_argument("--jobs", type=int, metavar="N", help="local processes (default: all cores)")
     every.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
 
     for command in (one, every):
@@ -122,10 +122,10 @@ def _steel(options: argparse.Namespace) -> None:
 
 
 def _report(results: dict[str, Any]) -> str:
-    cells = " ".join(map(str, results["cells"]))
+    cells, reason = " ".join(map(str, results["cells"])), results["stop_reason"]
     lines = [
         f"Cells {cells}. Risk-adjusted income (minus rho) in million EUR:",
-        f"  bound    {results['bound']:8.3f}  of the approximate problem ({results['stop_reason']})",
+        f"  bound    {results['bound']:8.3f}  of the approximate problem ({reason})",
     ]
     if results["value"] is None:
         lines.append(f"  No value: nested evaluation stops at {_DEEPEST} stages.")

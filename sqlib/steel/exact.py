@@ -137,7 +137,8 @@ def _tilt(instance: Instance, sales: float, rest: Array, chances: Array) -> tupl
     means = [chances @ partial_mean(np.maximum(shock_at(q), zero)) for q in sides]
     share = np.interp(risk.tail, tails.sum(axis=1), [0, 1])
     mix = risk.weight / risk.tail * np.array([1 - share, share])
-    return (1 - risk.weight) * mean + mix @ means, (1 - risk.weight) * chances + mix @ tails
+    multiplier = float((1 - risk.weight) * mean + mix @ means)
+    return multiplier, (1 - risk.weight) * chances + mix @ tails
 
 
 def _plan_value(instance: Instance, cap: float) -> Callable[[Array, Array, Array], Array]:
@@ -214,11 +215,11 @@ def _first_stage(
     rows, limits = list(plant), list(instance.capacity)
     # A product with a negative margin loses in every outcome.
     upper = instance.demand * (instance.margin > 0)
-    box = min(cap, 4 * instance.footprint @ instance.demand + 1)
+    box = min(cap, 4 * float(instance.footprint @ instance.demand) + 1)
     x, u, best = np.zeros(size), 0.0, Optimum(-np.inf, 0.0, np.zeros(size))
     for _ in range(500):
         rest = prices * (u - instance.footprint @ x) + later
-        multiplier, weights = _tilt(instance, instance.margin @ x, rest, chances)
+        multiplier, weights = _tilt(instance, float(instance.margin @ x), rest, chances)
         resale, level = instance.discount * weights @ prices, instance.discount * weights @ later
         margins = instance.discount * multiplier * instance.margin - resale * instance.footprint
         slope = np.r_[margins, resale - instance.price]

@@ -12,7 +12,7 @@ from sqlib import _checks
 from sqlib._checks import Array
 from sqlib.steel.instance import Instance
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-5  # 600 EUR on the article's instance. Longer horizons take the solver's default.
 
 
 def position_limit(limit: float | None) -> float:
@@ -190,7 +190,8 @@ def solve(
     64.0
     """
     problem = model(replace(instance, horizon=approx.horizon), limit)
-    policy = sq.solve(problem, approx, seed=seed, tolerance=TOLERANCE, progress=progress)
+    tolerance = TOLERANCE if approx.horizon <= 2 else None
+    policy = sq.solve(problem, approx, seed=seed, tolerance=tolerance, progress=progress)
     if policy.stop_reason == "interrupted":
         # A half-trained policy must not pass for a result.
         raise KeyboardInterrupt

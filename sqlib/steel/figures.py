@@ -1,0 +1,121 @@
+"""The article's four figures, redrawn from our results, and one of the true rate.
+
+Each function draws on the axes that it is given, and returns them.
+"""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.polynomial.polynomial import polyval
+
+import sqlib as sq
+from sqlib.plots import COLORS
+from sqlib.steel import fits
+from sqlib.steel.instance import Instance
+
+_BLUE, _RED, _GREEN, _ORANGE, _, _, _GREY = COLORS
+_KAPPA = r"cells $\kappa = k_1 + k_2$"
+
+
+def construction(instance: Instance, seed: int, ax: Axes) -> Axes:
+    """Draw Figure 1: one path of the smoothed quantization with 2 and 3 cells."""
+    approx = sq.quantize(instance.process, cells=[2, 3])
+    path = approx.sample(2, 1, seed)[0]
+    prices = np.linspace(0, max(3 * instance.price, 1.1 * path.max()), 600)
+    middles = (prices[1:] + prices[:-1]) / 2
+    circles = [(0.0, instance.price)]
+    for t in (1, 2):
+        law = approx.conditional(t, path[t - 1])
+        density, values = np.diff(law.cdf(prices)), approx.representatives[t]
+        right = t + 0.55 * density / density.max()
+        smooth = ax.fill_betweenx(middles, t, right, color=_ORANGE, alpha=0.5, linewidth=0)
+        bars = ax.hlines(values, t - 0.5 * law.probabilities, t, color=_BLUE, linewidth=4)
+        edges = ax.hlines(approx.frontiers[t], t - 0.35, t + 0.6, color=_GREY, linestyle=":")
+        circles.append((t, values[approx.locate(t, path[t : t + 1])[0]]))
+        arrow = {"arrowstyle": "->", "color": _GREEN, "linewidth": 1.6, "shrinkA": 5, "shrinkB": 5}
+        ax.annotate("", circles[t], circles[t - 1], arrowprops=arrow)
+        ax.annotate("", (t + 0.2, path[t]), circles[t], arrowprops=arrow)
+    (skeleton,) = ax.plot(*np.transpose(circles), "o", color="black", markerfacecolor="white")
+    (smoothed,) = ax.plot([1.2, 2.2], path[1:], "s", color="black")
+    labels = {
+        skeleton: r"skeleton $\varepsilon_t$",
+        smoothed: r"smoothed $\varsigma_t$",
+        bars: r"law of $\varepsilon_t$",
+        smooth: r"density of $\varsigma_t$",
+        edges: "frontier",
+    }
+    ax.legend(labels, labels.values(), loc="upper left")
+    ax.set(xlabel="stage $t$", ylabel="price (EUR per tonne)", xticks=[0, 1, 2], ylim=0)
+    ax.grid(visible=False)
+    return ax
+
+
+def _values(table: pd.DataFrame, ax: Axes) -> np.ndarray:
+    pairs = table.dropna()
+    # Pairs with the same κ stand side by side.
+    place = pairs["kappa"] + 0.4 * pairs.groupby("kappa").cumcount()
+    style = {"color": _BLUE, "elinewidth": 0.8, "label": "mean ± st. dev. of 20 estimates"}
+    ax.errorbar(place, pairs["mean"], pairs["std"], fmt="o", **style)  # type: ignore[arg-type]
+    ax.plot(place, pairs["value"], "x", color="black", label="precise value", zorder=3)
+    ax.axhline((pairs["value"] + pairs["gap"]).mean(), color=_GREEN, ls="--", label="exact optimum")
+    names = pairs.index.to_series().str.strip("()").str.replace(" ", "")
+    labels = names.groupby(pairs["kappa"]).agg(" | ".join)
+    ax.set_xticks(labels.index, labels, rotation=90, fontsize=8)
+    ax.set(xlabel=r"cells $k_1, k_2$, placed at $\kappa = k_1 + k_2$")
+    ax.set(ylabel=r"$-\rho$ (million EUR)")
+    ax.grid(visible=False, axis="x")
+    return np.linspace(pairs["kappa"].min(), pairs["kappa"].max(), 100)
+
+
+def trend(table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw Figure 2: the values of `experiments.table` with random η, and their linear trend."""
+    kappa, pairs = _values(table, ax), table.dropna()
+    line = fits.polynomial(pairs["kappa"], pairs["mean"], 1)["estimate"]
+    ax.plot(kappa, polyval(kappa, line.to_numpy()), color=_RED, label=r"$a + b\kappa$")
+    ax.legend(loc="lower right", ncols=2)
+    ax.margins(y=0.15)
+    return ax
+
+
+def times(table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw Figure 3: the training times of `experiments.table`, with a line and a parabola."""
+    pairs = table.dropna()
+    kappa = np.linspace(pairs["kappa"].min(), pairs["kappa"].max(), 100)
+    ax.plot(pairs["kappa"], pairs["seconds"], "o", color=_BLUE, label="one training run")
+    for degree, color, style, label in ((1, _RED, "-", "line"), (2, _GREY, "--", "parabola")):
+        fit = fits.polynomial(pairs["kappa"], pairs["seconds"], degree)["estimate"]
+        ax.plot(kappa, polyval(kappa, fit.to_numpy()), style, color=color, label=label)
+    ax.set(xlabel=_KAPPA, ylabel="training time (processor seconds)", ylim=0)
+    ax.legend()
+    return ax
+
+
+def saturation(table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw Figure 4: the values with deterministic η, and the article's exponential curve."""
+    kappa, pairs = _values(table, ax), table.dropna()
+    fit = fits.exponential(pairs["kappa"], pairs["mean"])["estimate"]
+    ax.plot(kappa, fits.saturation(kappa, *fit), color=_RED, label=r"$v - a\,e^{b\kappa}$")
+    ax.legend(loc="lower right")
+    return ax
+
+
+def convergence(rate: pd.DataFrame, table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw the gaps of `experiments.rate`, against what the exponential fit to `table` predicts."""
+    pairs = table.dropna()
+    kappa = np.geomspace(pairs["kappa"].min(), rate["kappa"].max(), 100)
+    v, a, b = fits.exponential(pairs["kappa"], pairs["mean"])["estimate"]
+    level, slope = fits.power(rate)[0]["estimate"]
+    best = (rate["value"] + rate["gap"]).mean()
+    ax.loglog(pairs["kappa"], pairs["gap"], "x", color=_GREY, label="the 22 pairs")
+    ax.loglog(rate["kappa"], rate["gap"], "o", color=_BLUE, label="$k_1 = k_2$")
+    ax.loglog(kappa, np.exp(level) * kappa**slope, color=_BLUE, lw=1, label=f"slope {slope:.1f}")
+    ax.loglog(
+        kappa, best - fits.saturation(kappa, v, a, b), "--", color=_RED, label="exponential fit"
+    )
+    ticks = [10, 20, 40, 80, 160]
+    ax.set(xlabel=_KAPPA, ylabel="gap to the exact optimum (million EUR)")
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.set_yticks([0.05, 0.1, 0.2, 0.5, 1], ["0.05", "0.1", "0.2", "0.5", "1"])
+    ax.minorticks_off()
+    ax.legend()
+    return ax

@@ -1,0 +1,126 @@
+"""The article's three regressions on κ = k1 + k2, and the rate that the exact optimum reveals."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.optimize import curve_fit
+
+from sqlib._checks import Array
+
+# Estimates and standard errors as printed in the article's Section 6.
+_ARTICLE = pd.DataFrame(
+    [(0.019, 0.002), (63.46, 0.06), (2.40, 0.11), (-0.092, 0.009)],
+    pd.MultiIndex.from_tuples(
+        [("linear", "b"), ("exponential", "v"), ("exponential", "a"), ("exponential", "b")]
+    ),
+    ["article", "article_stderr"],
+)
+_NEARLY_LINEAR = 0.8  # the article gives no figure for "close to linear"
+
+
+def polynomial(x: ArrayLike, y: ArrayLike, degree: int) -> pd.DataFrame:
+    """Fit y = a + b x (+ c x²) by least squares.
+
+    Returns
+    -------
+    DataFrame
+        The ``estimate`` and ``stderr`` of each coefficient.
+
+    Examples
+    --------
+    >>> polynomial([0, 1, 2, 3], [1, 3.5, 4.5, 7], degree=1).round(2)
+       estimate  stderr
+    a      1.15    0.40
+    b      1.90    0.21
+    """
+    points, values = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    estimates, covariance = np.polyfit(points, values, degree, cov=True)
+    return _frame("abc"[: degree + 1], estimates[::-1], np.diag(covariance)[::-1])
+
+
+def saturation(kappa: Array, v: float, a: float, b: float) -> Array:
+    """Return v - a exp(b κ), the curve that the article fits."""
+    return v - a * np.exp(b * kappa)
+
+
+def exponential(kappa: ArrayLike, values: ArrayLike) -> pd.DataFrame:
+    """Fit `saturation` by least squares, and return a frame as `polynomial` does."""
+    x, y = np.asarray(kappa, dtype=float), np.asarray(values, dtype=float)
+    estimates, covariance = curve_fit(saturation, x, y, p0=(y.max(), np.ptp(y), -1 / x.min()))
+    return _frame("vab", estimates, np.diag(covariance))
+
+
+def _frame(names: str, estimates: Array, variances: Array) -> pd.DataFrame:
+    return pd.DataFrame({"estimate": estimates, "stderr": np.sqrt(variances)}, index=list(names))
+
+
+def compare(random: pd.DataFrame, deterministic: pd.DataFrame) -> pd.DataFrame:
+    """Put our linear and exponential fits beside the article's.
+
+    Parameters
+    ----------
+    random, deterministic : DataFrame
+        What `experiments.table` returns with random and with deterministic η.
+
+    Returns
+    -------
+    DataFrame
+        One row for each coefficient that the article prints. The ``verdict`` is "agrees" if the
+        two differ by at most two standard errors of their difference.
+    """
+    random, deterministic = random.dropna(), deterministic.dropna()
+    fits = {
+        "linear": polynomial(random["kappa"], random["mean"], 1),
+        "exponential": exponential(deterministic["kappa"], deterministic["mean"]),
+    }
+    both = _ARTICLE.join(pd.concat(fits)).rename_axis(["fit", "coefficient"])
+    allowed = 2 * np.hypot(both["article_stderr"], both["stderr"])
+    agrees = (both["estimate"] - both["article"]).abs() <= allowed
+    return both.assign(verdict=np.where(agrees, "agrees", "differs"))
+
+
+def timing(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Fit seconds = a + b κ + c κ², which the article finds quadratic but close to linear.
+
+    Returns
+    -------
+    DataFrame
+        As `polynomial` returns it.
+    str
+        The verdict: "agrees" if time grows and a line explains 80% of its variance or more.
+    """
+    table = table.dropna()
+    line, parabola = (polynomial(table["kappa"], table["seconds"], n) for n in (1, 2))
+    grows = line["estimate"]["b"] > 2 * line["stderr"]["b"]
+    curved = parabola["estimate"]["c"] > 2 * parabola["stderr"]["c"]
+    explained = table["kappa"].corr(table["seconds"]) ** 2
+    verdict = "agrees" if grows and explained >= _NEARLY_LINEAR else "differs"
+    return parabola, (
+        f"{verdict}: time {'grows' if grows else 'does not clearly grow'} with kappa, a line "
+        f"explains {explained:.0%} of its variance, and it "
+        f"{'bends' if curved else 'does not clearly bend'} upwards"
+    )
+
+
+def power(rate: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Fit log gap = a + b log κ to what `experiments.rate` returns.
+
+    Returns
+    -------
+    DataFrame
+        As `polynomial` returns it.
+    str
+        The verdict on the article's exponential rate: "agrees" if log gap is nearer to a line in
+        κ than to a line in log κ.
+
+    Examples
+    --------
+    >>> kappa = np.array([20, 40, 80, 160])
+    >>> power(pd.DataFrame({"kappa": kappa, "gap": 9 / kappa}))[1]
+    'differs: the gap falls like kappa^-1.0, not exponentially'
+    """
+    kappa, gap = rate["kappa"], np.log(rate["gap"])
+    fit = polynomial(np.log(kappa), gap, 1)
+    if abs(kappa.corr(gap)) > abs(np.log(kappa).corr(gap)):
+        return fit, "agrees: the gap falls exponentially"
+    return fit, f"differs: the gap falls like kappa^{fit['estimate']['b']:.1f}, not exponentially"

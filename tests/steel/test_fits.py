@@ -1,0 +1,54 @@
+"""The regressions on data whose answer is known, and both outcomes of each verdict."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from sqlib.steel import fits
+
+KAPPA = np.linspace(10, 50, 22)
+NOISE = np.random.default_rng(0).normal(0, 0.02, 22)
+
+
+def table(**columns):
+    return pd.DataFrame({"kappa": KAPPA, **columns})
+
+
+def test_a_line_matches_scipy():
+    ours, theirs = fits.polynomial(KAPPA, NOISE, 1), stats.linregress(KAPPA, NOISE)
+    assert list(ours["estimate"]) == pytest.approx([theirs.intercept, theirs.slope])
+    assert list(ours["stderr"]) == pytest.approx([theirs.intercept_stderr, theirs.stderr])
+
+
+def test_the_exponential_fit_is_centred_and_its_errors_match_its_scatter():
+    truth, noise = [63.5, 2.4, -0.09], np.random.default_rng(1).normal(0, 0.03, (300, 22))
+    found = np.array([fits.exponential(KAPPA, fits.saturation(KAPPA, *truth) + e) for e in noise])
+    assert found[..., 0].mean(axis=0) == pytest.approx(truth, rel=0.02)
+    assert found[..., 1].mean(axis=0) == pytest.approx(found[..., 0].std(axis=0), rel=0.15)
+
+
+@pytest.mark.parametrize(("shift", "verdict"), [(0, "agrees"), (0.3, "differs")])
+def test_verdicts_on_the_printed_coefficients(shift, verdict):
+    line = table(mean=60 + (0.019 + shift) * KAPPA + NOISE)
+    curve = table(mean=63.46 + shift - 2.4 * np.exp(-0.092 * KAPPA) + NOISE)
+    assert list(fits.compare(line, curve)["verdict"]) == [verdict, verdict, "agrees", "agrees"]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "verdict"),
+    [
+        (KAPPA / 10 + NOISE, "agrees: time grows"),
+        (1 + NOISE, "differs: time does not clearly grow"),
+        (np.exp(KAPPA / 3), "differs: time grows"),
+    ],
+)
+def test_verdicts_on_time(seconds, verdict):
+    assert fits.timing(table(seconds=seconds))[1].startswith(verdict)
+
+
+def test_verdicts_on_the_rate():
+    assert fits.power(table(gap=np.exp(-0.09 * KAPPA + NOISE)))[1].startswith("agrees")
+    fit, verdict = fits.power(table(gap=7 / KAPPA**2))
+    assert verdict.startswith("differs")
+    assert fit["estimate"]["b"] == pytest.approx(-2)
