@@ -71,7 +71,7 @@ class Cuts:
         )
 
     def pruned(self) -> "Cuts":
-        """Keep the planes that are the highest at some point."""
+        """Keep the planes that are the highest at some point, or far out along an axis."""
         keep = self.provisional.copy()
         for cell, intercepts in enumerate(self.intercepts):
             live = np.flatnonzero(np.isfinite(intercepts) & ~keep[cell])
@@ -79,4 +79,7 @@ class Cuts:
                 for points in np.array_split(self.points, 1 + len(self.points) // 1024):
                     heights = intercepts[live] + points @ self.slopes[cell, live].T
                     keep[cell, live[heights.argmax(axis=1)]] = True
+                # The limiting slopes keep a decision bounded at values between the atoms.
+                for extreme in (np.argmin, np.argmax):
+                    keep[cell, live[extreme(self.slopes[cell, live], axis=0)]] = True
         return self.without(~keep)

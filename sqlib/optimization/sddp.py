@@ -16,6 +16,7 @@ from sqlib.optimization.tree import Tree, magnitudes, unique_rows
 
 MAX_STATE = 1e14
 _REPAIRS = 3
+_PRUNE = 200  # new cuts between prunings; sooner loses cuts that would bind again
 _BATCH = 20_000  # LPs; several trial states share a batch up to this size
 
 
@@ -66,7 +67,7 @@ class Passes:
         self.magnitude = 0.0  # of the values met, for a problem whose optimum is near zero
         self.last_boxed: tuple[int, int, Array, Array] | None = None
         self._values: dict[int, Array] = {}
-        self._prune_at = [len(model.points) + 32 for model in self.cuts]
+        self._prune_at = [len(model.points) + _PRUNE for model in self.cuts]
 
     def _set_cuts(self, t: int, cuts: Cuts) -> None:
         self.cuts[t] = self.stages[t].cuts = cuts
@@ -176,7 +177,7 @@ class Passes:
         self.valid_cuts += new is not old and not provisional[parents].all()
         # Stage 0 keeps all its cuts, so that the bound never falls.
         if t and len(new.points) >= self._prune_at[t]:
-            new, self._prune_at[t] = new.pruned(), len(new.points) * 5 // 4 + 32
+            new, self._prune_at[t] = new.pruned(), len(new.points) * 5 // 4 + _PRUNE
         self._set_cuts(t, new)
         heights = old.at(state).max(axis=1, initial=-np.inf)
         known = usable & np.isfinite(heights)
