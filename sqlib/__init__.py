@@ -1,7 +1,67 @@
 """Smoothed quantization and Markov SDDP for risk-averse multistage linear programs."""
 
-from sqlib import plots  # noqa: F401
-from sqlib.approximation import *  # noqa: F403
-from sqlib.errors import Error, InfeasibleError, ModelError, UnboundedError  # noqa: F401
-from sqlib.optimization import *  # noqa: F403
-from sqlib.processes import *  # noqa: F403
+from sqlib import plots
+from sqlib.approximation import (
+    Approximation,
+    bound_terms,
+    calibrate,
+    distance_bound,
+    nested_distance,
+    quantile_coupling,
+    quantize,
+    refine,
+    wasserstein,
+)
+from sqlib.errors import Error, InfeasibleError, ModelError, UnboundedError
+from sqlib.optimization import (
+    Discrete,
+    Evaluation,
+    Expectation,
+    ExtensiveSolution,
+    MeanCVaR,
+    Model,
+    Policy,
+    Stage,
+    State,
+    evaluate,
+    load_policy,
+    solve,
+    solve_extensive,
+)
+from sqlib.processes import AR1, GeometricBrownian, MarkovChain, Process, StepProcess, VectorAR
+
+__all__ = [
+    "AR1",
+    "Approximation",
+    "Discrete",
+    "Error",
+    "Evaluation",
+    "Expectation",
+    "ExtensiveSolution",
+    "GeometricBrownian",
+    "InfeasibleError",
+    "MarkovChain",
+    "MeanCVaR",
+    "Model",
+    "ModelError",
+    "Policy",
+    "Process",
+    "Stage",
+    "State",
+    "StepProcess",
+    "UnboundedError",
+    "VectorAR",
+    "bound_terms",
+    "calibrate",
+    "distance_bound",
+    "evaluate",
+    "load_policy",
+    "nested_distance",
+    "plots",
+    "quantile_coupling",
+    "quantize",
+    "refine",
+    "solve",
+    "solve_extensive",
+    "wasserstein",
+]

@@ -62,6 +62,20 @@ class InfeasibleError(_StageError):
         The incoming state and the random data, by name.
     constraints : tuple of str
         Constraints that cannot hold together.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sqlib as sq
+    >>> def stage(s):
+    ...     made = cp.Variable(name="made")
+    ...     demand = s.noise("demand", sq.Discrete([2, 8])) if s.t else 0
+    ...     return cp.Problem(cp.Minimize(made), [made >= demand, made <= 5])
+    >>> try:
+    ...     sq.solve(sq.Model(stage, horizon=1), progress=False)
+    ... except sq.InfeasibleError as error:
+    ...     print(error.stage, error.outcome, error.constraints)
+    1 {'demand': 8.0} ('demand <= made', 'made <= 5.0')
     """
 
 

@@ -9,6 +9,7 @@ from sqlib._checks import Array, Indices, Mask
 from sqlib.optimization.program import Entries
 
 TOLERANCE = 1e-9
+_RESIDUAL = 1e-7
 
 
 @dataclass
@@ -27,9 +28,7 @@ class Family:
     upper: Array
     random: Entries
 
-    def optimal(
-        self, x: Array, y: Array, prices: Array, sides: Array, entries: Array, within: float = 1e-7
-    ) -> Mask:
+    def optimal(self, x: Array, y: Array, prices: Array, sides: Array, entries: Array) -> Mask:
         """Test the optimality conditions of solutions and row duals, given as columns."""
         size = abs(self.matrix)
         b, c = self.rhs @ sides, self.cost @ prices
@@ -52,7 +51,7 @@ class Family:
         )
         columns = np.maximum(np.minimum(reduced, down), np.minimum(-reduced, up))
         worst = np.maximum(columns, -np.minimum(down, up)).max(axis=0)
-        return np.asarray(np.maximum(worst, rows.max(axis=0, initial=0)) <= within)
+        return np.asarray(np.maximum(worst, rows.max(axis=0, initial=0)) <= _RESIDUAL)
 
 
 @dataclass

@@ -41,7 +41,9 @@ class Cuts:
             heights[cells == cell] = planes.max(axis=1, initial=-np.inf)
         return heights
 
-    def with_planes(self, point: Array, values: Array, slopes: Array, provisional: Mask) -> "Cuts":
+    def with_planes(
+        self, point: Array, values: Array, slopes: Array, provisional: Mask, distant: bool = False
+    ) -> "Cuts":
         """Add a plane through `values` for each cell whose model it lifts at `point`."""
         heights = self.at(point)
         rivals = np.where(self.provisional & ~provisional[:, None], -np.inf, heights)
@@ -50,7 +52,7 @@ class Cuts:
         if not lifts.any():
             return self
         # At a distant point the subtraction loses digits: let it err on the safe side.
-        intercepts = np.where(lifts, values - slopes @ point - 4e-16 * magnitude, -np.inf)
+        intercepts = np.where(lifts, values - slopes @ point - distant * 4e-16 * magnitude, -np.inf)
         return replace(
             self,
             points=np.concatenate([self.points, point[None]]),

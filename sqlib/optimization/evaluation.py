@@ -85,6 +85,24 @@ def evaluate(
     -------
     Evaluation
         The ``value`` and its ``stderr``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sqlib as sq
+    >>> def stage(s):
+    ...     stock = s.state("stock", initial=0.0)
+    ...     buy = cp.Variable(name="buy", nonneg=True)
+    ...     balance = stock.after == stock.before + buy - 1
+    ...     return cp.Problem(cp.Minimize(s.markov * buy), [balance, stock.after >= 0])
+    >>> price = sq.MarkovChain(values=[[3], [1, 4]], transitions=[[[0.5, 0.5]]])
+    >>> model = sq.Model(stage, horizon=1)
+    >>> policy = sq.solve(model, price, progress=False)
+    >>> sq.evaluate(policy).value
+    5.5
+    >>> true_price = sq.GeometricBrownian(start=3, volatility=0.2)
+    >>> round(sq.evaluate(policy, true_price, seed=0).value, 2)
+    6.0
     """
     if not isinstance(policy, Policy):
         raise ModelError("policy is not a Policy. Pass what sq.solve or sq.load_policy returned.")

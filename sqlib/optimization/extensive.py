@@ -54,6 +54,19 @@ def solve_extensive(
     -------
     ExtensiveSolution
         The optimal ``value`` and the ``first_stage``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sqlib as sq
+    >>> def stage(s):
+    ...     stock = s.state("stock", initial=0.0)
+    ...     buy = cp.Variable(name="buy", nonneg=True)
+    ...     balance = stock.after == stock.before + buy - 1
+    ...     return cp.Problem(cp.Minimize(s.markov * buy), [balance, stock.after >= 0])
+    >>> price = sq.MarkovChain(values=[[3], [1, 4]], transitions=[[[0.5, 0.5]]])
+    >>> sq.solve_extensive(sq.Model(stage, horizon=1), price).value
+    5.5
     """
     tree = Tree.of(model, process, noise_atoms)
     outcomes = tree.outcomes()

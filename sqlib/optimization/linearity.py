@@ -1,5 +1,6 @@
 """Say why a stage is not a linear program."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NoReturn
 
@@ -13,6 +14,8 @@ from sqlib.errors import ModelError
 def shown(item: object) -> str:
     """Return a cvxpy expression or constraint as one short line."""
     text = " ".join(str(item).split())
+    # cvxpy prints a - b as a sum, and some atoms under the names of their classes.
+    text = re.sub(r"(\w+)Approx\(", lambda atom: f"{atom[1].lower()}(", text.replace("+ -", "- "))
     return text if len(text) <= 120 else f"{text[:80]} ... {text[-35:]}"
 
 

@@ -1,6 +1,6 @@
 """Batches of linear programs on one warm HiGHS model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import highspy
@@ -9,11 +9,11 @@ from scipy import sparse
 
 from sqlib._checks import Array, Indices, Mask
 from sqlib.optimization.basis import TOLERANCE, Basis, Family
-from sqlib.optimization.pivoting import MAX_ROWS, DualSimplex
 
+Pivot = Callable[[Array, Array], tuple[Mask, Array, Array]]
 _Status = highspy.HighsModelStatus
 _DENSE = 250_000  # entries; past this the matrix stays sparse and bases are not reused
-_PIVOTED = 32  # members; fewer are faster one by one
+_PIVOTED = 24  # members; fewer are faster one by one
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -87,17 +87,11 @@ class _Batch:
             self._keep(~fits)
         return hits
 
-    def pivot(self, simplex: DualSimplex) -> float:
-        """Answer the members that `simplex` can solve, and return their share."""
-        solved = np.zeros(len(self.left), dtype=bool)
-        for part in np.array_split(np.arange(len(solved)), -(-len(solved) // simplex.step)):
-            solved[part], x, duals = simplex.solve(self.sides[:, part])
-            chosen = self.left[part][solved[part]]
-            self.x[:, chosen], self.reported[:, chosen] = x, self.report @ duals
-            if solved[part].mean() < 0.5:
-                break
+    def pivot(self, pivot: Pivot) -> None:
+        """Answer the members that `pivot` can solve."""
+        solved, x, reported = pivot(self.prices, self.sides)
+        self.x[:, self.left[solved]], self.reported[:, self.left[solved]] = x, reported
         self._keep(~solved)
-        return float(solved.mean())
 
     def _keep(self, rest: Mask) -> None:
         self.left = self.left[rest]
@@ -109,7 +103,7 @@ class BatchLP:
 
     The bases that served recent batches are tried first. Then HiGHS solves one member, its basis
     is tried on the others, and so on with what is left. Where too few share a basis for that to
-    pay, they are pivoted together.
+    pay, they go to `pivot`, if there is one.
     """
 
     def __init__(self, family: Family, priced: Indices, moving: Indices) -> None:
@@ -121,9 +115,6 @@ class BatchLP:
         self._priced, self._moving = priced.astype(np.int32), moving.astype(np.int32)
         self._moving_equal = family.equal[moving]
         self._bases: list[Basis] = []
-        self._simplex: DualSimplex | None = None
-        self._own = len(family.rhs)
-        self._tries = 3 if self._can_reuse() and not len(priced) else 0  # left, for pivoting
         # Counts, not clocks, decide when to try a basis, so that runs repeat exactly.
         self._payoff, self._pause, self._wait = 2.0, 0, 0
 
@@ -135,8 +126,6 @@ class BatchLP:
         sides[:, -1] = rhs
         family.rhs = np.concatenate([family.rhs, sides])
         family.equal = np.concatenate([family.equal, equal])
-        if self._simplex and np.delete(matrix, self._simplex.used, axis=1).any():
-            self._simplex = None
         if self.dense:
             family.matrix = np.concatenate([family.matrix, matrix])
         else:
@@ -144,7 +133,7 @@ class BatchLP:
 
     def set_bounds(self, columns: Indices, lower: Array, upper: Array) -> None:
         """Change the bounds of some columns."""
-        self._bases, self._simplex = [], None
+        self._bases = []
         self.family.lower[columns], self.family.upper[columns] = lower, upper
         self.highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
@@ -163,7 +152,7 @@ class BatchLP:
             self.set_bounds(columns, lower, upper)
 
     def solve(
-        self, prices: Array, sides: Array, entries: Array, report: Array
+        self, prices: Array, sides: Array, entries: Array, report: Array, pivot: Pivot | None = None
     ) -> tuple[Array, Array]:
         """Return the solutions and ``report @ duals``. Members are columns, in and out."""
         batch = _Batch(prices, sides, report, len(self.family.lower))
@@ -172,14 +161,11 @@ class BatchLP:
                 basis.catch_up(self.family)
                 basis.idle = 0 if len(batch.left) and batch.cover(basis) else basis.idle + 1
             self._bases = sorted((b for b in self._bases if b.idle < 3), key=lambda b: b.idle)
-        direct, found, may_pivot = [], [], self._tries > 0
+        direct, found = [], []
         while len(batch.left):
-            if may_pivot and self._payoff < 1 and len(batch.left) >= _PIVOTED:
-                if not self._simplex and not found:
-                    direct.append(batch.take(1))
-                    found += self._solve_each(direct[0], prices, sides, entries)
-                self._pivot(batch, found)
-                may_pivot = False
+            if pivot and self._payoff < 1 and len(batch.left) >= _PIVOTED:
+                batch.pivot(pivot)
+                pivot = None
                 continue
             members = batch.take(max(1, self._wait) if self._can_reuse() else len(batch.left))
             found += self._solve_each(members, prices, sides, entries)
@@ -210,17 +196,6 @@ class BatchLP:
             return -1 - np.arange(len(self.family.rhs))
         status, basic = self.highs.getBasicVariables()
         return basic.astype(np.intp) if status == highspy.HighsStatus.kOk else None
-
-    def _pivot(self, batch: _Batch, found: list[tuple[list[float], list[float]]]) -> None:
-        """Pivot what is left of a batch. Give that up after three failures in a row."""
-        if not self._simplex:
-            simplex, basic = DualSimplex(self.family, self._own), self._basic()
-            if basic is not None and 0 < simplex.size <= MAX_ROWS:
-                self._simplex = simplex if simplex.start(np.array(found[-1][0]), basic) else None
-        if self._simplex and batch.pivot(self._simplex) >= 0.5:
-            self._tries = 3
-        else:
-            self._simplex, self._tries = None, self._tries - 1
 
     def _back_off(self, hits: int, tested: int) -> None:
         """Pause the trials, for longer each time, while they cost more than they save."""

@@ -45,6 +45,23 @@ class Stage:
     ----------
     t : int
         The stage, from 0 to the horizon.
+
+    Examples
+    --------
+    A fuel bill is price times demand. That is a product of two parameters, so it is derived.
+
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import sqlib as sq
+    >>> from scipy import stats
+    >>> def stage(s):
+    ...     if s.t == 0:
+    ...         return cp.Problem(cp.Minimize(0))
+    ...     demand = s.noise("demand", stats.uniform(80, 40))
+    ...     return cp.Problem(cp.Minimize(s.derive(np.multiply, s.markov, demand)))
+    >>> price = sq.quantize(sq.GeometricBrownian(start=3, volatility=0.2), cells=[4])
+    >>> round(sq.solve(sq.Model(stage, horizon=1), price, progress=False).bound, 6)
+    300.0
     """
 
     def __init__(self, t: int, values: Array, shapes: dict[str, tuple[int, ...]]) -> None:

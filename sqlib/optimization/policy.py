@@ -29,6 +29,25 @@ class Policy:
     `solve` and `load_policy` make it. At each stage it solves the stage's LP with the observed
     data, and with the cuts of the cell that holds the observed ξ_t. Values are in the model's
     sense: costs if it minimises, rewards if it maximises.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sqlib as sq
+    >>> def stage(s):
+    ...     stock = s.state("stock", initial=0.0)
+    ...     buy = cp.Variable(name="buy", nonneg=True)
+    ...     balance = stock.after == stock.before + buy - 1
+    ...     return cp.Problem(cp.Minimize(s.markov * buy), [balance, stock.after >= 0])
+    >>> price = sq.MarkovChain(values=[[3], [1, 4]], transitions=[[[0.5, 0.5]]])
+    >>> model = sq.Model(stage, horizon=1)
+    >>> policy = sq.solve(model, price, progress=False)
+    >>> policy.decide(1, state=policy.first_stage, markov=2.7)
+    {'stock': 0.0, 'buy': 1.0}
+    >>> policy.simulate([[3, 2.7]])
+       path  t  cell  markov  stock  buy  objective
+    0     0  0     0     3.0    0.0  1.0        3.0
+    1     0  1     1     2.7    0.0  1.0        2.7
     """
 
     _tree: Tree
@@ -265,5 +284,23 @@ def load_policy(path: str | PathLike[str], model: Model) -> Policy:
     ModelError
         If the file is truncated, has a newer format, or belongs to another model. Models are
         told apart by the values of their expressions at fixed trial points.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sqlib as sq
+    >>> def stage(s):
+    ...     stock = s.state("stock", initial=0.0)
+    ...     buy = cp.Variable(name="buy", nonneg=True)
+    ...     balance = stock.after == stock.before + buy - 1
+    ...     return cp.Problem(cp.Minimize(s.markov * buy), [balance, stock.after >= 0])
+    >>> price = sq.MarkovChain(values=[[3], [1, 4]], transitions=[[[0.5, 0.5]]])
+    >>> model = sq.Model(stage, horizon=1)
+    >>> policy = sq.solve(model, price, progress=False)
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     policy.save(f"{folder}/shop.policy")
+    ...     sq.load_policy(f"{folder}/shop.policy", model).bound
+    5.5
     """
     return Policy(*storage.read(path, model))

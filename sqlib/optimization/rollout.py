@@ -170,7 +170,7 @@ def _paths(values: object, lattice: Lattice) -> Array:
 
 def table(steps: Iterator[tuple[Indices, Array, Solution]]) -> pd.DataFrame:
     """Collect a walk into one row for each path and stage."""
-    frames, decided = [], set()
+    frames, decided, observed = [], set(), {}
     walked = [(cells, data, s.program, s.decisions, s.cost) for cells, data, s in steps]
     for _, _, program, _, _ in walked:
         decided |= {label for slot in program.decisions for label in slot.labels}
@@ -181,9 +181,10 @@ def table(steps: Iterator[tuple[Indices, Array, Solution]]) -> pd.DataFrame:
         for i, label in enumerate(labels):
             clash = i >= program.inputs.markov.span.stop and label in own | decided
             columns[f"{label}_noise" if clash else label] = data[:, i]
+        observed |= dict.fromkeys(columns)
         labels = [label for slot in program.decisions for label in slot.labels]
         for i, label in enumerate(labels):
             columns[f"{label}_decision" if label in own else label] = decisions[:, i] + 0.0
         frames.append(pd.DataFrame(columns | {"objective": program.sense * cost + 0.0}))
     frame = pd.concat(frames).sort_values(["path", "t"], ignore_index=True)
-    return frame[[*frame.columns.drop("objective"), "objective"]]
+    return frame[[*observed, *frame.columns.drop([*observed, "objective"]), "objective"]]

@@ -56,7 +56,7 @@ class Passes:
         self.tree, self.outcomes = tree, tree.outcomes()
         self.risks = measures(tree.model)
         self.units, largest = magnitudes(self.outcomes)
-        self.box = 100 * largest
+        self.box, self._ordinary = 100 * largest, 10 * largest
         self.widest = max(MAX_STATE, self.box)
         size = len(tree.programs[0].initial)
         self.cuts = list(cuts or [Cuts.none(len(r), size) for r in tree.lattice.reachable[:-1]])
@@ -173,7 +173,8 @@ class Passes:
             self.magnitude = float((weights[parents[0]] @ abs(values)).item())
 
         old = self.cuts[t]
-        new = old.with_planes(state, risks, gradients, provisional)
+        distant = abs(state).max(initial=0) > self._ordinary
+        new = old.with_planes(state, risks, gradients, provisional, distant)
         self.valid_cuts += new is not old and not provisional[parents].all()
         # Stage 0 keeps all its cuts, so that the bound never falls.
         if t and len(new.points) >= self._prune_at[t]:

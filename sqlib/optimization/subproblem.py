@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +12,11 @@ from sqlib.errors import Error
 from sqlib.optimization.basis import TOLERANCE, Family
 from sqlib.optimization.cuts import Cuts
 from sqlib.optimization.diagnosis import explain
-from sqlib.optimization.lp import BatchLP, NoOptimum
+from sqlib.optimization.lp import BatchLP, NoOptimum, Pivot
+from sqlib.optimization.pivoting import SMALL, DualSimplex
 from sqlib.optimization.program import Program
 
+_SHARING = 1000  # members in a cell
 _BATCH_NUMBERS = 4_000_000
 
 
@@ -66,32 +68,92 @@ class Solution:
         return np.asarray(program.readout @ self.x.clip(program.lower, program.upper).T).T
 
 
+def _family(program: Program, discount: float, units: Units) -> Family:
+    """Return the stage without cuts. Its last column is the cost-to-go, held at 0."""
+    priced, moving = program.priced, program.moving
+    height, width = program.matrix.shape
+    cost = np.zeros((width + 1, len(priced) + 1))
+    cost[:, -1] = [*program.cost[:, -1] / units.price, discount]
+    cost[priced] = np.eye(len(priced), len(priced) + 1)
+    rhs = np.zeros((height, len(moving) + 1))
+    rhs[:, -1] = program.rhs[:, -1] / units.quantity
+    rhs[moving] = np.eye(len(moving), len(moving) + 1)
+    matrix = program.matrix
+    return Family(
+        sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (height, width + 1)),
+        cost,
+        rhs,
+        program.equal,
+        np.append(program.lower / units.quantity, 0.0),
+        np.append(program.upper / units.quantity, 0.0),
+        program.random,
+    )
+
+
+class _Pivoting:
+    """The stage's `DualSimplex`. It rests, for longer each time, while it fails on most."""
+
+    def __init__(self, program: Program, discount: float, units: Units) -> None:
+        self.program, self.discount, self.units = program, discount, units
+        height, width = program.matrix.shape
+        self.suits = height + len(program.outgoing) < SMALL[0] and width <= SMALL[1]
+        self.suits &= not len(program.random.rows)
+        self._simplex: DualSimplex | None = None
+        self._cuts: Cuts | None = None
+        self._pause = self._wait = 0
+
+    def _current(self, cuts: Cuts | None) -> DualSimplex:
+        program, units = self.program, self.units
+        if not self._simplex or (cuts and self._cuts and cuts.edition != self._cuts.edition):
+            family, used = _family(program, self.discount, units), program.outgoing[:0]
+            family.matrix = family.matrix.toarray()
+            if cuts:
+                family.lower[-1], family.upper[-1] = -np.inf, np.inf
+                used = np.append(program.outgoing, len(program.lower))
+            self._simplex = DualSimplex(family, used, len(cuts.intercepts) if cuts else 1)
+            self._cuts = None
+        if cuts is not self._cuts and cuts:
+            self._simplex.set_cuts(
+                cuts.slopes / units.price, cuts.intercepts / units.price / units.quantity
+            )
+        self._cuts = cuts
+        return self._simplex
+
+    def solve(
+        self, cuts: Cuts | None, cells: int | Indices, prices: Array, sides: Array
+    ) -> tuple[Mask, Array, Array]:
+        """Tell which members were solved. Give their solutions and reported duals as columns."""
+        program, count = self.program, sides.shape[1]
+        cells, solved = np.broadcast_to(cells, count), np.zeros(count, dtype=bool)
+        x, duals = np.empty((count, len(program.lower) + 1)), np.zeros((count, len(sides)))
+        self._wait -= 1
+        if self._wait < 0:
+            simplex, order = self._current(cuts), np.argsort(cells, kind="stable")
+            for rows in np.array_split(order, -(-count // simplex.step)):
+                good, found, y, slots = simplex.solve(cells[rows], prices.T[rows], sides.T[rows])
+                rows = rows[good]
+                solved[rows], x[rows], duals[rows, :-1] = True, found, y[:, program.moving]
+                if cuts and cuts.provisional.any():
+                    marked = cuts.provisional[cells[rows, None], slots - 1] & (slots > 0)
+                    duals[rows, -1] = (y[:, simplex.own :] * marked).sum(axis=1)
+                if good.mean() < 0.5:
+                    self._wait = self._pause = min(2 * self._pause + 1, 127)
+                    self._simplex = None
+                    break
+            else:
+                self._pause = 0
+        return solved, x[solved].T, duals[solved].T
+
+
 class _Cell:
-    """The LP of one cell. Its last column is the cost-to-go, held at 0 until there is a cut."""
+    """The LP of one cell, in HiGHS."""
 
     def __init__(self, program: Program, discount: float, units: Units, edition: int) -> None:
         self.program, self.units, self.edition, self.seen = program, units, edition, 0
-        priced, moving = program.priced, program.moving
-        height, width = program.matrix.shape
-        cost = np.zeros((width + 1, len(priced) + 1))
-        cost[:, -1] = [*program.cost[:, -1] / units.price, discount]
-        cost[priced] = np.eye(len(priced), len(priced) + 1)
-        rhs = np.zeros((height, len(moving) + 1))
-        rhs[:, -1] = program.rhs[:, -1] / units.quantity
-        rhs[moving] = np.eye(len(moving), len(moving) + 1)
-        matrix = program.matrix
-        family = Family(
-            sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (height, width + 1)),
-            cost,
-            rhs,
-            program.equal,
-            np.append(program.lower / units.quantity, 0.0),
-            np.append(program.upper / units.quantity, 0.0),
-            program.random,
-        )
-        self.lp = BatchLP(family, priced, moving)
+        family = _family(program, discount, units)
+        self.lp = BatchLP(family, program.priced, program.moving)
         # The duals to report: each moving row's, then the sum over provisional cuts.
-        self.report = rhs.T.copy()
+        self.report = family.rhs.T.copy()
         self.report[-1] = 0
         self.has_cuts = False
 
@@ -115,11 +177,13 @@ class _Cell:
             self.lp.set_bounds(np.array([width]), np.array([-np.inf]), np.array([np.inf]))
             self.has_cuts = True
 
-    def solve(self, batch: Sequence[Array], box: float | None) -> tuple[Array, Array, Mask]:
+    def solve(
+        self, batch: Sequence[Array], box: float | None, pivot: Pivot | None
+    ) -> tuple[Array, Array, Mask]:
         """Return solutions, reported duals, and which are at the box, used only if need be."""
         prices, sides, entries = batch
         try:
-            x, duals = self.lp.solve(prices, sides, entries, self.report)
+            x, duals = self.lp.solve(prices, sides, entries, self.report, pivot)
             return x, duals, np.zeros(x.shape[1], dtype=bool)
         except NoOptimum as failure:
             if box is None or failure.kind != "unbounded":
@@ -142,6 +206,7 @@ class Subproblem:
     def __init__(self, program: Program, cuts: Cuts | None, discount: float, units: Units) -> None:
         self.program, self.cuts, self.discount, self.units = program, cuts, discount, units
         self._cells: dict[int, _Cell] = {}
+        self._pivoting = _Pivoting(program, discount, units)
 
     def _cell(self, cell: int) -> _Cell:
         edition = self.cuts.edition if self.cuts else 0
@@ -151,14 +216,17 @@ class Subproblem:
             self._cells[cell].take(self.cuts, cell)
         return self._cells[cell]
 
-    def _groups(self, cells: Indices, optional: Mask | None) -> list[tuple[int, slice | Indices]]:
-        """Split the rows into batches that share an LP."""
+    def _groups(
+        self, cells: Indices, optional: Mask | None, done: Mask | None
+    ) -> list[tuple[int, slice | Indices]]:
+        """Split the rows that are not `done` into batches that share an LP."""
         step = max(64, _BATCH_NUMBERS // (sum(self.program.matrix.shape) + 200))
         shared = self.cuts is None and (optional is None or not optional[cells].any())
-        if shared or cells.min() == cells.max():
+        if done is None and (shared or cells.min() == cells.max()):
             cell = 0 if shared else int(cells[0])
             return [(cell, slice(i, i + step)) for i in range(0, len(cells), step)]
-        order = np.argsort(cells, kind="stable")
+        left = np.arange(len(cells)) if done is None else np.flatnonzero(~done)
+        order = left[np.argsort(cells[left], kind="stable")]
         return [
             (int(cells[rows[0]]), rows[i : i + step])
             for rows in np.split(order, 1 + np.flatnonzero(np.diff(cells[order])))
@@ -185,11 +253,21 @@ class Subproblem:
         entries = program.random.coefficients @ data.T
         x, duals = np.empty((len(program.lower) + 1, size)), np.empty(sides.shape)
         boxed, blind = np.zeros((2, size), dtype=bool)
-        for cell, rows in self._groups(cells, optional):
-            lp = self._cell(cell if self.cuts else 0)
+        done, pivots = None, self._pivoting.suits
+        if pivots and self.cuts and size >= 3:
+            # Sharing bases within a cell is faster only if it has many members.
+            spread = np.count_nonzero(np.bincount(cells))
+            if spread >= 3 and size <= _SHARING * spread:
+                done, found, reported = self._pivoting.solve(self.cuts, cells, prices, sides)
+                x[:, done], duals[:, done], pivots = found, reported, False
+        for cell, rows in self._groups(cells, optional, done):
+            own = cell if self.cuts else 0
+            lp = self._cell(own)
             try:
                 x[:, rows], duals[:, rows], boxed[rows] = lp.solve(
-                    [a[:, rows] for a in (prices, sides, entries)], box if self.cuts else None
+                    [a[:, rows] for a in (prices, sides, entries)],
+                    box if self.cuts else None,
+                    partial(self._pivoting.solve, self.cuts, own) if pivots else None,
                 )
                 blind[rows] = self.cuts is not None and not lp.has_cuts
             except NoOptimum as failure:

@@ -78,6 +78,22 @@ def solve(
         If a stage has no solution for a state that the stage before passed on.
     UnboundedError
         If the objective still improves with states of 1e14.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import sqlib as sq
+    >>> def stage(s):
+    ...     stock = s.state("stock", initial=0.0)
+    ...     buy = cp.Variable(name="buy", nonneg=True)
+    ...     balance = stock.after == stock.before + buy - 1
+    ...     return cp.Problem(cp.Minimize(s.markov * buy), [balance, stock.after >= 0])
+    >>> price = sq.MarkovChain(values=[[3], [1, 4]], transitions=[[[0.5, 0.5]]])
+    >>> sq.solve(sq.Model(stage, horizon=1), price, progress=False)
+    Policy(horizon=1, bound=5.5, stop_reason='converged')
+    >>> cautious = sq.Model(stage, horizon=1, risk=sq.MeanCVaR(weight=0.5, tail=0.5))
+    >>> sq.solve(cautious, price, progress=False).first_stage
+    {'stock': 1.0, 'buy': 2.0}
     """
     seed = _checks.count(seed, "seed", least=0)
     if iterations is not None or time_limit is None:

@@ -56,9 +56,9 @@ class Lattice:
     @cached_property
     def reachable(self) -> tuple[Mask, ...]:
         """For each stage, which cells have positive probability."""
-        masks = [np.ones(1, dtype=bool)]
+        masks: list[Mask] = [np.ones(1, dtype=bool)]
         for layer in self.layers[1:]:
-            masks.append((layer.transition[masks[-1]] > 0).any(axis=0))
+            masks.append(layer.transition[masks[-1]].sum(axis=0) > 0)
         return tuple(masks)
 
     def locate(self, t: int, values: Array) -> Indices:
