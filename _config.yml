@@ -25,6 +25,7 @@ sphinx:
   local_extensions:
     book_markup: book/_ext
   config:
+    autodoc_default_options: {members: true}
     autodoc_member_order: bysource
     autodoc_typehints: none
     bibtex_reference_style: author_year

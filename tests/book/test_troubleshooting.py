@@ -1,0 +1,154 @@
+"""Each entry of the troubleshooting page quotes the message that the library really gives."""
+
+import io
+import json
+import re
+from dataclasses import replace
+from importlib import import_module, resources
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import stats
+
+import sqlib as sq
+from sqlib import steel
+
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "book" / "troubleshooting.md").read_text(encoding="utf-8")
+PRICE = sq.GeometricBrownian(start=20, volatility=0.4)
+CHAIN = sq.MarkovChain([[20], [10, 30]], [[[0.5, 0.5]]])
+
+
+def shop(cost=lambda s, buy: s.markov * buy, most=10.0, horizon=1, **variable):
+    def stage(s):
+        stock = s.state("stock", initial=0.0)
+        demand = s.noise("demand", sq.Discrete([2, 8])) if s.t else 0.0
+        buy = cp.Variable(name="buy", nonneg=True, **variable)
+        limits = [stock.after == stock.before + buy - demand, stock.after >= 0, buy <= most]
+        return cp.Problem(cp.Minimize(cost(s, buy)), limits)
+
+    return sq.Model(stage, horizon)
+
+
+def solve(model, process=CHAIN):
+    return sq.solve(model, process, progress=False)
+
+
+def speculator(s):
+    held = s.state("held", initial=0.0)
+    cost = s.markov * (held.after - held.before)
+    return cp.Problem(cp.Minimize(cost), [held.after >= 0] if s.t == 0 else [held.after == 0])
+
+
+def with_states(declare):
+    def stage(s):
+        return cp.Problem(cp.Minimize(0), [state.after == 0 for state in declare(s)])
+
+    return sq.Model(stage, horizon=1)
+
+
+def saved_policy():
+    solve(shop()).save("shop.policy")
+    return Path("shop.policy")
+
+
+def truncated_policy():
+    path = saved_policy()
+    path.write_bytes(path.read_bytes()[:500])
+    sq.load_policy(path, shop())
+
+
+def newer_policy():
+    path = saved_policy()
+    arrays = dict(np.load(io.BytesIO(path.read_bytes())))
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 99})
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+    sq.load_policy(path, shop())
+
+
+def edited_instance(old, new):
+    text = (resources.files("sqlib.steel") / "steel.toml").read_text(encoding="utf-8")
+    Path("mine.toml").write_text(re.sub(old, new, text, count=1, flags=re.M), encoding="utf-8")
+    steel.load("mine.toml")
+
+
+def deep_evaluation():
+    chain = sq.quantize(PRICE, cells=[1] * 6, atoms=1)
+    sq.evaluate(solve(shop(horizon=6), chain), PRICE)
+
+
+# In the order of the page.
+MISTAKES = {
+    "infeasible": lambda: solve(shop(most=3.0)),
+    "unbounded": lambda: solve(sq.Model(speculator, 1), replace(CHAIN, transitions=[[[0, 1]]])),
+    "product of variables": lambda: solve(shop(lambda s, buy: buy * cp.Variable(name="price"))),
+    "cone": lambda: solve(shop(lambda s, buy: cp.square(buy))),
+    "integer": lambda: solve(shop(integer=True)),
+    "product of parameters": lambda: solve(shop(lambda s, buy: s.markov * s.markov * buy)),
+    "missing state": lambda: solve(with_states(lambda s: [] if s.t else [s.state("stock", 0)])),
+    "shape": lambda: solve(with_states(lambda s: [s.state("stock", np.zeros(2 + s.t))])),
+    "horizon": lambda: solve(shop(horizon=3)),
+    "not quantized": lambda: solve(shop(), PRICE),
+    "nan history": lambda: sq.AR1.fit([20, 21, np.nan, 19, 22]),
+    "infinite limit": lambda: solve(shop(most=np.inf)),
+    "probabilities": lambda: sq.Discrete([1, 2, 3], [0.33, 0.33, 0.33]),
+    "rows": lambda: sq.MarkovChain([[20], [10, 30]], [[[0.5, 0.4]]]),
+    "weight": lambda: sq.MeanCVaR(weight=50, tail=0.2),
+    "tail": lambda: sq.MeanCVaR(weight=0.5, tail=0),
+    "negative price": lambda: sq.GeometricBrownian.fit([20, 21, -3, 19, 22]),
+    "frontiers": lambda: sq.quantize(PRICE, frontiers=[[25, 15]]),
+    "floor": lambda: sq.quantize(PRICE, cells=[5], floor=18),
+    "refinement": lambda: sq.refine(sq.quantize(PRICE, cells=[5, 5]), discount=0.96),
+    "moments": lambda: sq.calibrate(sq.quantize(sq.AR1(0, 1, stats.norm()), [4, 2]), moments=2),
+    "truncated": truncated_policy,
+    "other model": lambda: sq.load_policy(saved_policy(), shop(most=12.0)),
+    "version": newer_policy,
+    "unknown key": lambda: edited_instance("^discount", "discuont"),
+    "missing key": lambda: edited_instance("^discount.*", ""),
+    "misshapen key": lambda: edited_instance(r"^capacity *=.*", "capacity = [1, 2]"),
+    "cells": lambda: sq.quantize(PRICE, cells=[10**6]),
+    "scenarios": deep_evaluation,
+}
+KINDS = {"infeasible": sq.InfeasibleError, "unbounded": sq.UnboundedError}
+QUOTES = re.findall(r"^```\{code-block\} text\n:class: message\n\n(.*?)\n```", PAGE, re.M | re.S)
+
+
+@pytest.mark.parametrize(("name", "quote"), list(zip(MISTAKES, QUOTES, strict=True)), ids=MISTAKES)
+def test_page_quotes_the_message(name, quote, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(KINDS.get(name, sq.ModelError)) as caught:
+        MISTAKES[name]()
+    assert f"{caught.type.__name__}: {caught.value}".split() == quote.split()
+
+
+def test_advice_about_floors_works():
+    floor = PRICE.law(2).ppf(1e-6)
+    refined = sq.refine(sq.quantize(PRICE, cells=[5, 5], floor=floor), discount=1.0)
+    for edge in refined.frontiers[1]:
+        assert refined.conditional(2, edge).mean() <= edge * (1 + 1e-9)
+
+
+def test_advice_about_tangents_works():
+    def tangents(s, buy):
+        return cp.maximum(*[2 * a * buy - a**2 for a in range(11)])
+
+    # Tangents at whole numbers lie at most 1/4 under the square, at each of the two stages.
+    exact = min(x**2 + (max(2 - x, 0) ** 2 + (8 - x) ** 2) / 2 for x in np.arange(0, 8, 0.01))
+    assert exact - 0.5 <= solve(shop(tangents)).bound <= exact
+
+
+def test_table_states_every_size_limit():
+    table = PAGE[PAGE.index("## Size limits") :]
+    limits = {}
+    for path in ROOT.glob("sqlib/*/**/*.py"):
+        module = import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        source = path.read_text(encoding="utf-8")
+        if "ModelError" in source:
+            for name in re.findall(r"^_?(?:MAX|MOST)_\w+", source, re.M):
+                limits[name, path.stem] = getattr(module, name)
+    stated = {float(n.replace(",", "")) for n in re.findall(r"\| (\d[\d,e]*) \|", table)}
+    assert limits
+    assert {key: value for key, value in limits.items() if value not in stated} == {}
