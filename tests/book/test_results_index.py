@@ -32,7 +32,7 @@ LINK = r"\[([^\]]*)\]\(([\w-]+\.(?:ipynb|md))(?:#([\w-]+))?\)"
 def text(name):
     """Return a page. A notebook's code is indented, so that no comment looks like a heading."""
     if name.endswith(".md"):
-        return (BOOK / name).read_text("utf-8")
+        return (BOOK / name).read_text("utf-8").replace("&nbsp;", " ")
     cells = nbformat.read(BOOK / name, as_version=4).cells
     return "\n\n".join(
         re.sub("(?m)^", "    ", cell.source) if cell.cell_type == "code" else cell.source
