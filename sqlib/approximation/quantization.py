@@ -61,7 +61,8 @@ def quantize(
     -----
     The limits are 16 coordinates, 2,048 cells and 200,000 atoms at one stage, and 2 million atoms
     and 50 million transition probabilities in all. A cell that the process never visits gets a
-    point mass.
+    point mass. The time grows with the square of the cells, and past two coordinates a thousand
+    cells take about half a minute a stage.
 
     Examples
     --------
@@ -78,6 +79,8 @@ def quantize(
             f"process is a {type(process).__name__}. Pass a process such as sq.GeometricBrownian "
             "or sq.AR1; their fit methods take a history."
         )
+    if isinstance(process, Approximation):
+        raise ModelError("process is an approximation already. Pass its true process, .process.")
     atoms = _checks.count(atoms, "atoms")
     shape, start = np.shape(process.start), _checks.finite([process.start], "start")
     if shape and floor is not None:
@@ -85,6 +88,7 @@ def quantize(
     counts, explicit = _plan(cells, frontiers, shape, floor is not None)
     covering.check_size(counts, atoms)
     floors = covering.checked_floors(floor, stage(process, len(counts), "The horizon"))
+    _check_range(process, len(counts))
     chosen = None if representatives is None else sequence(representatives, "representatives")
     if chosen is not None and len(chosen) != len(counts):
         raise ModelError(
@@ -141,6 +145,20 @@ def conditionally(process: Process, t: int, origins: Array, function: Any) -> Ar
     if process.broadcasts:
         return np.asarray(function(process.conditional(t, origins[:, None])))
     return np.array([np.atleast_1d(function(process.conditional(t, x))) for x in origins])
+
+
+def _check_range(process: Process, horizon: int) -> None:
+    """Refuse, before any other work, a process that floating point cannot follow to the end."""
+    with np.errstate(all="ignore"):
+        law = process.law(horizon)
+        margins = map(law.marginal, range(len(process.start))) if np.ndim(process.start) else [law]
+        quartiles = [margin.ppf([0.25, 0.75]) for margin in margins]
+    if not (np.abs(quartiles) < 1e150).all():
+        raise ModelError(
+            f"The process leaves the range of floating-point numbers by stage {horizon}. Use fewer "
+            "stages, or check its parameters: a volatility of 40% is 0.4, and a slope above 1 "
+            "explodes."
+        )
 
 
 def _medians(margin: Intervals) -> Array:

@@ -1,6 +1,5 @@
 """New transition probabilities: Algorithm 2, and the ideas of the article's Section 7."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -45,7 +44,9 @@ def refine(approx: Approximation, discount: float, risk: Any = None) -> Approxim
     Where Problem (34) has several solutions, the one that moves probability among the higher
     cells is taken. Condition (41) is imposed on the solver's atoms, which implies it for the
     smoothing laws. The first stage is exact, so if the true process offers arbitrage there,
-    that arbitrage stays. With `risk`, cells² × atoms may be at most 5 million at a stage.
+    that arbitrage stays. At later stages true and false arbitrage are removed alike, so do not
+    refine a price that really outgrows the discount: limit the positions in the model instead.
+    With `risk`, cells² × atoms may be at most 5 million at a stage.
 
     Examples
     --------
@@ -122,7 +123,7 @@ def _measures(risk: Any, horizon: int) -> list[tuple[float, float]]:
     """Return the weight and tail of the risk measure at each t = 1..T."""
     if risk is None:
         return [(0.0, 1.0)] * horizon
-    measures = list(risk) if isinstance(risk, Sequence) else [risk] * horizon
+    measures = list(risk) if np.iterable(risk) else [risk] * horizon
     if len(measures) != horizon or not all(
         hasattr(m, "tail") and hasattr(m, "weight") for m in measures
     ):
@@ -173,17 +174,16 @@ def _rebuild(
                 if reached[i]:
                     raise _no_refinement(t, i, edge, least)
                 continue
-            conditions = (worth - edge) / unit
+            kept = np.empty((0, len(cells.means)))
             # A floor's atom is a device of ours, with no moments worth keeping.
             if moments and (i > 0 or before.atom is None):
-                conditions = np.vstack(
-                    [conditions, _moment_conditions(approx, t, origins[i], moments)]
-                )
-            best = program.nearest(rows[i], targets[i], conditions)
+                kept = _moment_conditions(approx, t, origins[i], moments)
+            best = program.nearest(rows[i], targets[i], np.vstack([(worth - edge) / unit, kept]))
             if best is not None:
                 rows[i] = _within(best, worth, edge, lowest)
             elif reached[i]:
-                raise _no_match(t, i, origins[i], moments or 0, len(worth) > 0)
+                conflict = program.nearest(rows[i], targets[i], kept) is not None
+                raise _no_match(t, i, origins[i], moments or 0, edge if conflict else None)
         transitions.append(rows)
         reached = rows[reached].any(axis=0)
     return replace(approx, transitions=transitions)
@@ -255,11 +255,18 @@ def _no_refinement(t: int, cell: int, edge: float, least: float) -> ModelError:
     )
 
 
-def _no_match(t: int, cell: int, origin: float, moments: int, protect: bool) -> ModelError:
-    return ModelError(
-        f"No transition probabilities from cell {cell} of stage {t - 1} (at {origin:.6g}) keep the "
+def _no_match(t: int, cell: int, origin: float, moments: int, edge: float | None) -> ModelError:
+    """Say why a row has no solution. An `edge` means that only the protection is in the way."""
+    start = (
+        f"No transition probabilities from cell {cell} of stage {t - 1} (at {origin:.4g}) keep the "
         f"conditional {'mean and variance' if moments == 2 else 'mean'}"
-        f"{' and exclude arbitrage' * protect}: the cells of stage {t} are too wide there or do "
-        f"not reach far enough. Give stage {t} more cells than stage {t - 1}, try "
-        f"frontiers='tails', or ask for fewer moments{' or for no protection' * protect}."
+    )
+    if edge is not None:
+        return ModelError(
+            f"{start} and exclude arbitrage: prices in that cell go down to {edge:.4g}. Leave out "
+            "discount and call sq.refine on the result, which gives up moments only where it must."
+        )
+    return ModelError(
+        f"{start}: the cells of stage {t} are too wide there or do not reach far enough. Give "
+        f"stage {t} more cells than stage {t - 1}, try frontiers='tails', or ask for fewer moments."
     )

@@ -92,7 +92,15 @@ class Approximation(Process):
         return tuple(accumulate(self.transitions, np.matmul, initial=np.ones(1)))
 
     def locate(self, t: int, x: ArrayLike) -> Indices:
-        """Return the cell at stage `t` that holds each value in `x`."""
+        """Return the cell at stage `t` that holds each value in `x`.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> approx = sq.quantize(sq.GeometricBrownian(100, 0.2), cells=[2, 4])
+        >>> approx.locate(2, [50, 100, 200]).tolist()
+        [0, 2, 3]
+        """
         points, shape = batch(self, x)
         return rectangle(axes(self.frontiers[stage(self, t, least=0)]), points).reshape(shape)[()]
 
@@ -106,16 +114,39 @@ class Approximation(Process):
         """Return the unconditional law of ς_t.
 
         It has ``mean`` and ``var``, and on the line ``cdf``, ``sf``, ``ppf`` and ``isf``.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> approx = sq.quantize(sq.GeometricBrownian(100, 0.2), cells=[2, 4])
+        >>> print(approx.law(2).cdf(100).round(2))
+        0.56
         """
         return Mixture(self.smoothing[stage(self, t, least=0)], self.probabilities[t])
 
     def conditional(self, t: int, x: ArrayLike) -> Mixture:
-        """Return ν_t(x) of Proposition 3, the law of ς_t given ς_{t-1} = x."""
+        """Return ν_t(x) of Proposition 3, the law of ς_t given ς_{t-1} = x.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> approx = sq.quantize(sq.GeometricBrownian(100, 0.2), cells=[2, 4])
+        >>> [round(approx.conditional(2, x).mean()) for x in (70, 90, 110)]
+        [86, 86, 113]
+        """
         rows = self.transitions[stage(self, t) - 1]
         return Mixture(self.smoothing[t], rows[self.locate(t - 1, one_value(self, x))[0]])
 
     def skeleton(self) -> MarkovChain:
-        """Return the skeleton ε: the chain on the representatives, with the same cells."""
+        """Return the skeleton ε: the chain on the representatives, with the same cells.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> approx = sq.quantize(sq.GeometricBrownian(100, 0.2), cells=[2, 4])
+        >>> approx.skeleton()
+        MarkovChain(start=100.0, states=[2, 4])
+        """
         return MarkovChain(self.representatives, self.transitions, self.frontiers)
 
     def lattice(self) -> Lattice:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from sqlib._checks import Array, Indices, Mask
+from sqlib.errors import ModelError
 from sqlib.processes.laws import Finite, pick, quantile, split
 
 # Below this probability a cell counts as empty: floating point cannot subdivide it.
@@ -266,23 +267,38 @@ class Mixture:
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return P(X <= x)."""
-        j = np.searchsorted(self.smoothing.frontiers, np.asarray(x), side="right")
+        j = np.searchsorted(self._line.frontiers, np.asarray(x), side="right")
         below = np.r_[0.0, np.cumsum(self.probabilities)]
         return np.minimum(below[j] + self.probabilities[j] * self.smoothing.tails(j, x)[0], 1)
 
     def sf(self, x: ArrayLike) -> Array:
         """Return P(X > x)."""
-        j = np.searchsorted(self.smoothing.frontiers, np.asarray(x), side="right")
+        j = np.searchsorted(self._line.frontiers, np.asarray(x), side="right")
         above = np.r_[np.cumsum(self.probabilities[::-1])[::-1], 0.0]
         return np.minimum(above[j + 1] + self.probabilities[j] * self.smoothing.tails(j, x)[1], 1)
 
     def ppf(self, u: ArrayLike) -> Array:
         """Return the quantile `u`."""
-        u = np.asarray(u, dtype=float)
-        return self.smoothing.ppf(*pick(self.probabilities[None], np.zeros(u.shape, int), u))
+        u = _levels(u)
+        return self._line.ppf(*pick(self.probabilities[None], np.zeros(u.shape, int), u))
 
     def isf(self, u: ArrayLike) -> Array:
         """Return the quantile 1 - `u`."""
-        u = np.asarray(u, dtype=float)
+        u = _levels(u)
         cells, rest = pick(self.probabilities[None, ::-1], np.zeros(u.shape, int), u)
-        return self.smoothing.ppf(len(self.probabilities) - 1 - cells, 1 - rest, rest)
+        return self._line.ppf(len(self.probabilities) - 1 - cells, 1 - rest, rest)
+
+    @property
+    def _line(self) -> Intervals:
+        if not isinstance(self.smoothing, Intervals):
+            raise ModelError(
+                "A vector law has no distribution or quantile function here. Use its mean and "
+                "var, or draw paths with the approximation's sample method."
+            )
+        return self.smoothing
+
+
+def _levels(u: ArrayLike) -> Array:
+    """Return `u` with NaN in place of what is no probability, so that it acts as in scipy."""
+    levels = np.asarray(u, dtype=float)
+    return np.where((levels >= 0) & (levels <= 1), levels, np.nan)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sqlib import _checks
@@ -58,6 +59,12 @@ class Process(ABC):
             Values at t - 1.
         u : ndarray of shape (n, shocks)
             Numbers strictly between 0 and 1.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> sq.GeometricBrownian(100, 0.2).step(1, [100.0, 50.0], [[0.5], [0.9]]).round(1)
+        array([98. , 63.3])
         """
 
     @abstractmethod
@@ -66,11 +73,24 @@ class Process(ABC):
 
         A scalar law has ``cdf``, ``sf``, ``ppf``, ``isf``, ``mean`` and ``var``, as in scipy. A
         vector law has ``mean``, ``var`` and ``marginal(i)``.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> sq.GeometricBrownian(100, 0.2).law(4).ppf([0.05, 0.95]).round()
+        array([ 48., 178.])
         """
 
     @abstractmethod
     def conditional(self, t: int, x: ArrayLike) -> Any:
-        """Return μ_t(x), the law of ξ_t given ξ_{t-1} = x, in the same form as `law`."""
+        """Return μ_t(x), the law of ξ_t given ξ_{t-1} = x, in the same form as `law`.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> print(sq.GeometricBrownian(100, 0.2).conditional(4, 80.0).mean().round(6))
+        80.0
+        """
 
     def sample(self, horizon: int, paths: int = 1000, seed: int = 0) -> Array:
         """Draw independent paths.
@@ -87,6 +107,12 @@ class Process(ABC):
         Returns
         -------
         ndarray of shape (paths, horizon + 1) or (paths, horizon + 1, p)
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> sq.GeometricBrownian(100, 0.2).sample(horizon=2, paths=1, seed=0).round()
+        array([[100., 105.,  91.]])
         """
         horizon, paths = stage(self, horizon, "horizon", 0), _checks.count(paths, "paths")
         size = paths * max((horizon + 1) * np.size(self.start), self.shocks)
@@ -136,6 +162,11 @@ def sequence(values: Any, name: str) -> list[Any]:
 
 def observations(history: ArrayLike, ndim: int) -> Array:
     """Return a history that is long enough to fit a first-order model and its noise."""
+    dates = getattr(history, "index", None)
+    if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not dates.is_monotonic_increasing:
+        raise ModelError("history is not in order of date, oldest first. Call sort_index() on it.")
+    if isinstance(history, np.ma.MaskedArray):
+        history = np.ma.filled(history.astype(float), np.nan)
     values = _checks.finite(history, "history")
     if ndim == 1 and values.shape[1:] == (1,):
         values = values[:, 0]

@@ -148,7 +148,14 @@ class MarkovChain(Process):
         return self._lattice
 
     def locate(self, t: int, x: ArrayLike) -> Indices:
-        """Return the reachable state at stage `t` that stands for each value in `x`."""
+        """Return the reachable state at stage `t` that stands for each value in `x`.
+
+        Examples
+        --------
+        >>> import sqlib as sq
+        >>> sq.MarkovChain([[10], [8, 12]], [[[0.5, 0.5]]]).locate(1, [7, 11]).tolist()
+        [0, 1]
+        """
         points, shape = batch(self, x)
         return self._lattice.locate(stage(self, t, least=0), points).reshape(shape)[()]
 
@@ -180,10 +187,8 @@ class MarkovChain(Process):
         points, _ = batch(self, x)
         states = self._lattice.locate(t, points)
         reachable = np.flatnonzero(self._lattice.reachable[t])
-        flat = points.reshape(len(points), -1)
-        distance, nearest = KDTree(self.values[t][reachable].reshape(len(reachable), -1)).query(
-            flat
-        )
+        known = KDTree(self.values[t][reachable].reshape(len(reachable), -1))
+        distance, nearest = known.query(points.reshape(len(points), -1))
         states = np.where(distance == 0, reachable[nearest], states)
         _, group = np.unique(self.values[t][reachable], axis=0, return_inverse=True)
         rows = self.transitions[t][reachable]

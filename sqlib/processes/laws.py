@@ -251,9 +251,8 @@ class Finite:
     def rectangles(self, frontiers: tuple[Array, ...]) -> Array:
         """Return the probability of each rectangular cell, in C order."""
         size = int(np.prod([len(f) + 1 for f in frontiers]))
-        return np.bincount(rectangle(frontiers, self.values), self.probabilities, size).astype(
-            float
-        )
+        cells = rectangle(frontiers, self.values)
+        return np.bincount(cells, self.probabilities, size).astype(float)
 
     def clouds(self, frontiers: tuple[Array, ...]) -> list[tuple[Array, Array]]:
         """Return the points in each rectangular cell, and weights in proportion to their law."""

@@ -12,7 +12,7 @@ from scipy import stats
 from sqlib import _checks
 from sqlib._checks import Array
 from sqlib.errors import ModelError
-from sqlib.processes.base import Process, one_value, settle, stage
+from sqlib.processes.base import MAX_SAMPLE, Process, one_value, settle, stage
 from sqlib.processes.laws import Finite
 
 MAX_DRAWS = 2**22
@@ -38,7 +38,8 @@ class StepProcess(Process):
     lipschitz : float, optional
         The constant K = E h(U) of condition (13). Only the error bounds need it.
     draws : int
-        The size of the simulation, at most 2**22. A power of two is the most accurate.
+        The size of the simulation, at most 2**22. A power of two is the most accurate. The
+        simulation of all stages may hold 100 million numbers.
     seed : int
         The same seed gives the same laws.
 
@@ -72,7 +73,16 @@ class StepProcess(Process):
         _checks.count(self.seed, "seed", 0)
         settle(self, start=start if start.ndim else float(start))
         # A small trial, since a broadcasting slip on the full simulation would fill the memory.
-        self.sample(1, paths=start.size + self.shocks + 1)
+        try:
+            self.sample(1, paths=start.size + self.shocks + 1)
+        except ModelError:
+            raise
+        except (TypeError, ValueError, IndexError) as error:
+            raise ModelError(
+                f"The step function failed on a trial ({error}). It is called as function(t, x, u) "
+                "on whole arrays, with a row for each path: use np.maximum and np.where in place "
+                "of max and if, and u[:, 0] for the first shock."
+            ) from error
 
     def step(self, t: int, x: Array, u: Array) -> Array:
         """Return ξ_t from values `x` at t - 1 and uniform numbers `u`, as in (12)."""
@@ -89,8 +99,14 @@ class StepProcess(Process):
 
     def law(self, t: int) -> Finite:
         """Return the unconditional law of ξ_t."""
+        size = self.draws * (stage(self, t) * np.size(self.start) + self.shocks)
+        if size > MAX_SAMPLE:
+            raise ModelError(
+                f"Simulating {t} stages would take {size:,} numbers, and the limit is "
+                f"{MAX_SAMPLE:,}. Use fewer draws or stages."
+            )
         clouds = self._clouds
-        for n in range(len(clouds), stage(self, t) + 1):
+        for n in range(len(clouds), t + 1):
             # Sorted states meet evenly spread shocks, which keeps the paths evenly spread too.
             order = np.argsort(clouds[n - 1].reshape(self.draws, -1)[:, 0], kind="stable")
             clouds[n] = self.step(n, clouds[n - 1][order], self._uniforms(n))

@@ -122,6 +122,13 @@ def test_the_first_stage_is_exact_and_later_laws_invert():
     assert stats.kstest(approx.sample(2, 20_000, seed=0)[:, 2], approx.law(2).cdf).pvalue > 1e-3
 
 
+def test_a_law_answers_only_what_it_can():
+    law = sq.quantize(PRICE, [5], floor=0.5).law(1)
+    assert np.isnan([law.ppf([-0.1, 1.2]), law.isf([-0.1, 1.2])]).all()
+    with pytest.raises(sq.ModelError, match="vector law"):
+        sq.quantize(PAIR, [2]).law(1).ppf(0.5)
+
+
 @pytest.mark.parametrize(("cells", "tail"), [(5, 0.2), (5, 0.05), (10, 0.01)])
 def test_the_atoms_resolve_cvar(cells, tail):
     layer = sq.quantize(PRICE, [cells]).lattice().layers[1]
@@ -206,6 +213,11 @@ def test_the_skeleton_and_the_display():
     ("process", "arguments", "message"),
     [
         ([1, 2, 3], {"cells": [2]}, "Pass a process"),
+        (sq.quantize(PRICE, [2]), {"cells": [2]}, "approximation already"),
+        (sq.GeometricBrownian(24.29, 43.9), {"cells": [5]}, "40% is 0.4"),
+        (sq.AR1(1.0, 10.0, stats.norm()), {"cells": [3] * 400}, "explodes"),
+        (sq.VectorAR([1], [[10]], [[1]]), {"cells": [3] * 400}, "explodes"),
+        (dataclasses.replace(CLIPPED, draws=2**22), {"cells": [3] * 99}, "limit is 100,000,000"),
         (PRICE, {}, "cells is missing"),
         (PRICE, {"cells": 5}, "one entry for each stage"),
         (PRICE, {"cells": []}, "no stage"),

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -57,7 +58,7 @@ def test_the_condition_holds_to_rounding_and_good_rows_are_kept(seed):
         atoms=rng.integers(1, 17),
     )
     risks = [sq.MeanCVaR(rng.choice([0, 0.3, 1]), rng.choice([0.05, 0.5, 1])) for _ in range(4)]
-    refined = sq.refine(plain, discount, risks)
+    refined = sq.refine(plain, discount, pd.Series(risks) if seed % 2 else risks)
     for t, risk in enumerate(risks, start=1):
         edges = plain.smoothing[t - 1].lower
         assert (discount * worth(refined, t, risk) <= edges + 1e-14 * (edges + start)).all()
@@ -161,7 +162,10 @@ PAIR = sq.VectorAR([0, 0], np.eye(2), np.eye(2))
             lambda: sq.calibrate(sq.quantize(PRICE, [9, 2]), moments=2),
             "mean and variance.*more cells",
         ),
-        (lambda: sq.calibrate(FLOORED, moments=1, discount=0.96), "mean and exclude arbitrage"),
+        (
+            lambda: sq.calibrate(FLOORED, moments=1, discount=0.96),
+            "mean and exclude arbitrage.*down to 0.5.*sq.refine",
+        ),
         (lambda: sq.calibrate(sq.quantize(HEAVY, [3, 3]), moments=2), "no finite variance"),
     ],
 )

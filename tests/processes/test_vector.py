@@ -72,6 +72,8 @@ def test_a_step_function_may_work_in_place():
         (lambda: sq.VectorAR([0, 0], np.eye(2), [[1, 0.5], [0, 1]]), "symmetric"),
         (lambda: sq.VectorAR.fit(np.tile(np.sin(np.arange(30.0) ** 2), (2, 1)).T), "repeats"),
         (lambda: PAIR.conditional(1, 3.0), "one value of the process"),
+        (lambda: sq.StepProcess(0.0, lambda t, x, u: max(x, 0)), "whole arrays"),
+        (lambda: sq.StepProcess(0.0, lambda x, u: x), r"function\(t, x, u\)"),
         (lambda: sq.StepProcess(0.0, 3), "not callable"),
         (lambda: sq.StepProcess(0.0, max, draws=10**9), "at most 4,194,304"),
         (lambda: sq.StepProcess(0.0, lambda t, x, u: x + u).law(1), r"u\[:, 0\]"),
