@@ -52,7 +52,8 @@ class Cuts:
         if not lifts.any():
             return self
         # At a distant point the subtraction loses digits: let it err on the safe side.
-        intercepts = np.where(lifts, values - slopes @ point - distant * 4e-16 * magnitude, -np.inf)
+        margin = 4e-16 * magnitude if distant else 0.0
+        intercepts = np.where(lifts, values - slopes @ point - margin, -np.inf)
         return replace(
             self,
             points=np.concatenate([self.points, point[None]]),

@@ -118,7 +118,8 @@ def worst_case(risk: MeanCVaR, costs: Array, probabilities: Array) -> Array:
     chances = np.broadcast_to(probabilities, shape)
     if is_neutral(risk):
         return chances
-    order = np.argsort(-costs, axis=-1)
+    # The default sort breaks ties by processor, and the cuts would follow it.
+    order = np.argsort(-costs, axis=-1, kind="stable" if costs.ndim == 1 else None)
     if costs.ndim == 1:
         # Many laws on the same costs share one sort.
         back = np.empty_like(order)

@@ -170,7 +170,8 @@ def _paths(values: object, lattice: Lattice) -> Array:
 
 def table(steps: Iterator[tuple[Indices, Array, Solution]]) -> pd.DataFrame:
     """Collect a walk into one row for each path and stage."""
-    frames, decided, observed = [], set(), {}
+    frames, decided = [], set()
+    observed: dict[str, None] = {}
     walked = [(cells, data, s.program, s.decisions, s.cost) for cells, data, s in steps]
     for _, _, program, _, _ in walked:
         decided |= {label for slot in program.decisions for label in slot.labels}

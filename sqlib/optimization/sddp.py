@@ -1,6 +1,7 @@
 """The forward and backward passes of Markov SDDP."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from sqlib.optimization.tree import Tree, magnitudes, unique_rows
 MAX_STATE = 1e14
 _REPAIRS = 3
 _PRUNE = 200  # new cuts between prunings; sooner loses cuts that would bind again
+_SURVEYED = 8  # numbers in the state; with more, only the unlimited ones are surveyed
 _BATCH = 20_000  # LPs; several trial states share a batch up to this size
 
 
@@ -185,27 +187,32 @@ class Passes:
         return np.subtract(risks, heights, out=np.full(len(risks), np.inf), where=known).clip(0)
 
     def survey(self, trail: Sequence[Visit]) -> None:
-        """Cut far out along each state that the constraints leave unlimited.
+        """Cut along the paths that push each state as far up, and as far down, as it goes.
 
-        Training needs only the slopes that bound its atoms. A true value near the edge of a cell
-        needs the limiting slope.
+        Training needs only the states that its atoms lead to. True values lead to others, and
+        near the edge of a cell they need the limiting slope to stay bounded.
         """
-        for t, cells, _ in reversed(trail):
-            stage, program = self.outcomes[t], self.tree.programs[t]
-            row = np.flatnonzero(stage.cells == cells[0])[:1]
-            incoming = trail[t - 1].states[:1] if t else program.initial[None]
-            axes = np.eye(len(program.outgoing))
-            open_ended = np.isinf([program.upper, program.lower])[:, program.outgoing]
-            pull = 1e4 * max(self.units.price, abs(program.cost @ stage.data[row[0]]).max())
-            for axis in np.concatenate([axes[open_ended[0]], -axes[open_ended[1]]]):
-                lure = Cuts.none(1, len(axis)).with_planes(
-                    0 * axis, np.zeros(1), -pull * axis[None], np.zeros(1, dtype=bool)
-                )
-                far = Subproblem(program, lure, 1.0, self.units).solve(
-                    0 * row, stage.data[row], incoming, self.box, np.ones(1, dtype=bool)
-                )
-                if far.boxed[0]:
-                    try:
-                        self.backward([Visit(t, cells[:1], far.outgoing)], repair=False)
-                    except InfeasibleError:
-                        continue  # no optimal decision has gone there yet
+        axes = np.eye(trail[0].states.shape[1])
+        for axis in np.concatenate([axes, -axes]):
+            state, path = self.tree.programs[0].initial[None], []
+            for t, cells, states in trail:
+                far = self._push(t, cells[0], state, axis)
+                reached = bool(np.isfinite(far.outgoing).all())
+                if reached and (far.boxed[0] or len(axes) <= _SURVEYED):
+                    path.append(Visit(t, cells[:1], far.outgoing))
+                state = far.outgoing if reached and not far.boxed[0] else states[:1]
+            for visit in reversed(path):
+                with suppress(InfeasibleError):  # no optimal decision has gone there yet
+                    self.backward([visit], repair=False)
+
+    def _push(self, t: int, cell: int, state: Array, axis: Array) -> Solution:
+        """Solve stage `t` with a large reward for passing on a state far along `axis`."""
+        program, stage = self.tree.programs[t], self.outcomes[t]
+        data = stage.data[np.flatnonzero(stage.cells == cell)[:1]]
+        pull = 1e4 * max(self.units.price, abs(program.cost @ data[0]).max())
+        lure = Cuts.none(1, len(axis)).with_planes(
+            0 * axis, np.zeros(1), -pull * axis[None], np.zeros(1, dtype=bool)
+        )
+        return Subproblem(program, lure, 1.0, self.units).solve(
+            np.zeros(1, dtype=np.intp), data, state, self.box, np.ones(1, dtype=bool)
+        )

@@ -107,3 +107,15 @@ def test_a_long_horizon_is_refused_and_plain_simulation_offered(price):
 def test_evaluation_depends_on_the_seed_alone(policy, price):
     first, other, again = (sq.evaluate(policy, price, seed=s, branches=32).value for s in (1, 2, 1))
     assert first == again != other
+
+
+def test_a_policy_is_sound_at_states_that_training_never_needed():
+    def stage(s):
+        level, trade = s.state("level", initial=0.0), cp.Variable(name="trade", bounds=[-30, 30])
+        rules = [level.after == level.before + trade, level.after >= 0, level.after <= 90]
+        return cp.Problem(cp.Minimize(s.markov * trade), rules)
+
+    # The price only falls, so training buys nothing. At a true price of 1 buying pays.
+    falling = sq.MarkovChain([[9], [8], [7], [6]], [[[1]]] * 3)
+    policy = sq.solve(sq.Model(stage, 3), falling, progress=False)
+    assert policy.decide(2, {"level": 30}, markov=1)["level"] == pytest.approx(30)
