@@ -1,0 +1,57 @@
+"""Run the benchmarks: ``python -m benchmarks [--hydro FOLDER]``."""
+
+import argparse
+import multiprocessing
+import platform
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+
+import sqlib as sq
+from benchmarks import cases, hydro
+from benchmarks.measure import measure
+
+
+def table(columns: str, runs: list[tuple], rounds: int) -> bool:
+    """Print a Markdown table, each row from a new process so that its peak memory is its own."""
+    print(f"\n| Work | {columns} | Ratio | Target | Answers differ by | Peak MB |")
+    print("|---|--:|--:|--:|---|--:|--:|", flush=True)
+    agreed = True
+    for name, *arguments in runs:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            row, agree = pool.submit(measure, name, rounds, *arguments).result()
+        print(row, flush=True)
+        agreed &= agree
+    return agreed
+
+
+def main() -> int:
+    """Print the tables. Fail on a wrong answer, never on a slow one."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=cases.__doc__)
+    parser.add_argument("--hydro", type=Path, metavar="FOLDER", help="msppy's hydro-thermal data")
+    parser.add_argument("--rounds", type=int, default=3, help="runs of each side (default 3)")
+    options = parser.parse_args()
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "highspy", "cvxpy"))
+    print(f"Python {platform.python_version()}, {packages}, {platform.machine()}, one thread")
+
+    right, against = True, [("steel_training",), ("steel_paths",), ("steel_tree",), ("store",)]
+    if options.hydro:
+        try:
+            bound = sq.solve(hydro.model(options.hydro, stages=3), progress=False).bound
+        except sq.Error as error:
+            parser.error(str(error))
+        right = abs(bound / hydro.REFERENCE - 1) <= 1e-4
+        print(f"Hydro-thermal, 3 stages: {bound:,.0f} (reference {hydro.REFERENCE:,})")
+        against.append(("hydro_training", options.hydro))
+    else:
+        print("Hydro-thermal: skipped. Name its data with make bench HYDRO=folder.")
+    right &= table("Library, s | Baseline, s", against, options.rounds)
+    right &= table("Once, s | Ten times, s", [("stages",), ("atoms",), ("sample",)], options.rounds)
+    return 0 if right else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,155 @@
+"""Markov SDDP with one warm-started highspy solve for each scenario.
+
+It starts from the library's compiled arrays and draws the library's random numbers. It shares each
+backward solve between all cells, skips repeated trial states and useless cuts, and checks nothing.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest import mock
+
+import highspy
+import numpy as np
+
+import sqlib as sq
+from sqlib.optimization.model import measures
+from sqlib.optimization.noise import pick
+from sqlib.optimization.program import Program
+from sqlib.optimization.risk import worst_case
+from sqlib.optimization.rollout import Actor
+from sqlib.optimization.tree import NOISE_ATOMS, Outcomes, Tree
+
+
+class Cell:
+    """One HiGHS model. Its last column is the cost-to-go, held at 0 until there is a cut."""
+
+    def __init__(self, program: Program, discount: float, box: float) -> None:
+        self.program, self.highs = program, highspy.Highs()
+        self.highs.setOptionValue("output_flag", False)
+        self.highs.setOptionValue("presolve", "off")
+        self.width, self.cuts = len(program.lower), []
+        lower, upper = np.append(program.lower, 0), np.append(program.upper, 0)
+        for bounds in (lower, upper):
+            bounds[program.outgoing] = bounds[program.outgoing].clip(-box, box)
+        self.highs.addVars(self.width + 1, lower, upper)
+        cost = np.append(program.cost[:, -1], discount)
+        self.highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        matrix, rhs = program.matrix, program.rhs[:, -1].copy()
+        low = np.where(program.equal, rhs, -np.inf)
+        self.highs.addRows(
+            len(rhs), low, rhs, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        )
+
+    def cut(self, intercept: float, slope: np.ndarray) -> None:
+        """Add ``cost_to_go >= intercept + slope @ state``."""
+        if not self.cuts:
+            self.highs.changeColBounds(self.width, -np.inf, np.inf)
+        self.cuts.append([intercept, *slope])
+        columns = np.append(self.program.outgoing, self.width).astype(np.int32)
+        self.highs.addRow(intercept, np.inf, len(columns), columns, np.append(-slope, 1.0))
+
+    def solve(self, costs: np.ndarray, sides: np.ndarray, wanted: str) -> list[list[float]]:
+        """Return each scenario's optimum, followed by its ``col_value`` or ``row_dual``."""
+        highs, program, found = self.highs, self.program, []
+        priced, moving = program.priced.astype(np.int32), program.moving.astype(np.int32)
+        lows = np.where(program.equal[moving], sides, -np.inf)
+        for cost, low, high in zip(costs, lows, sides, strict=True):
+            if len(priced):
+                highs.changeColsCost(len(priced), priced, cost)
+            if len(moving):
+                highs.changeRowsBounds(len(moving), moving, low, high)
+            highs.run()
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                highs.clearSolver()
+                highs.run()
+                if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                    raise RuntimeError(f"The baseline fails at stage {program.t}.")
+            found.append([highs.getObjectiveValue(), *getattr(highs.getSolution(), wanted)])
+        return found
+
+
+class Baseline:
+    """The solver. Unlike the library, it must be told a `box` that holds the optimal states."""
+
+    def __init__(self, tree: Tree, box: float = np.inf) -> None:
+        self.tree, discount = tree, tree.model.discount
+        counts = [*map(len, tree.lattice.reachable[:-1]), 1]
+        self.cells = [
+            [Cell(program, discount, box) for _ in range(count)]
+            for program, count in zip(tree.programs, counts, strict=True)
+        ]
+
+    def _solve(
+        self, t: int, cells: np.ndarray, data: np.ndarray, states: np.ndarray, wanted: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        program = self.tree.programs[t]
+        costs = data @ program.cost[program.priced].T
+        sides = np.ascontiguousarray(program.right_hand_sides(data, states))
+        kept = 1 + (program.moving if wanted == "row_dual" else np.arange(len(program.lower) + 1))
+        values = data @ program.offset + (data @ program.carry.T * states).sum(axis=1)
+        details, cells = np.empty((len(data), len(kept))), cells % len(self.cells[t])
+        for cell in np.unique(cells):
+            rows = cells == cell
+            found = np.array(self.cells[t][cell].solve(costs[rows], sides[rows], wanted))
+            values[rows] += found[:, 0]
+            details[rows] = found[:, kept]
+        return values, details
+
+    def act(
+        self, t: int, cells: np.ndarray, data: np.ndarray, states: np.ndarray
+    ) -> SimpleNamespace:
+        """Return the ``value``, the stage's own ``cost`` and the ``outgoing`` states."""
+        count = len(data)
+        if t == 0:  # deterministic, so one solve does for all
+            cells, data = cells[:1], data[:1]
+        values, x = self._solve(t, cells, data, states, "col_value")
+        if t == 0:
+            values, x = values.repeat(count), x.repeat(count, axis=0)
+        cost = values - self.tree.model.discount * x[:, -1]
+        return SimpleNamespace(
+            value=values, cost=cost, outgoing=x[:, self.tree.programs[t].outgoing]
+        )
+
+    def _cut(self, t: int, stage: Outcomes, state: np.ndarray) -> None:
+        program = stage.program
+        values, duals = self._solve(t + 1, stage.cells, stage.data, state[None], "row_dual")
+        weights = worst_case(measures(self.tree.model)[t], values, stage.chances)
+        slopes = weights @ (program.slopes(stage.data, duals) + stage.data @ program.carry.T)
+        for cell, value, slope in zip(self.cells[t], weights @ values, slopes, strict=True):
+            if not cell.cuts or value - 1e-9 * abs(value) > (cell.cuts @ np.append(1, state)).max():
+                cell.cut(value - slope @ state, slope)
+
+    def train(self, iterations: int, paths: int, seed: int) -> float:
+        """Return the bound after so many iterations."""
+        stages, first = self.tree.outcomes(), self.tree.programs[0]
+        root = (0, stages[0].cells, stages[0].data, first.initial[None])
+        for iteration in range(iterations):
+            rng, cells = np.random.default_rng([seed, iteration]), np.zeros(paths, dtype=int)
+            trail = [self.act(*root).outgoing.repeat(paths, axis=0)]
+            for t, stage in enumerate(stages[1:-1], start=1):
+                drawn = [pick(stage.chances[cell], rng.random()) for cell in cells]
+                cells = stage.cells[drawn]
+                trail.append(self.act(t, cells, stage.data[drawn], trail[-1]).outgoing)
+            for t, states in reversed(list(enumerate(trail))):
+                for state in np.unique(states, axis=0):
+                    self._cut(t, stages[t + 1], state)
+        return first.sense * self.act(*root).value[0]
+
+
+def train(
+    model: sq.Model, process: object, iterations: int, paths: int, box: float = np.inf
+) -> float:
+    """Compile a model and return its bound after so many iterations."""
+    return Baseline(Tree.of(model, process, NOISE_ATOMS), box).train(iterations, paths, seed=0)
+
+
+@contextmanager
+def acting(policy: sq.Policy) -> Iterator[None]:
+    """Let the baseline, with the policy's cuts, make every decision that `sq.evaluate` asks for."""
+    solver = Baseline(policy._tree)
+    for cells, cuts in zip(solver.cells, policy._cuts, strict=False):
+        for cell, j in np.argwhere(np.isfinite(cuts.intercepts)):
+            cells[cell].cut(cuts.intercepts[cell, j], cuts.slopes[cell, j])
+    with mock.patch.object(Actor, "act", solver.act):
+        yield
