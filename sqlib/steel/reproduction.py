@@ -70,7 +70,7 @@ def reproduce(
     with mpl.rc_context():
         plots.use_style()
         for name, draw in drawings.items():
-            figure = Figure()
+            figure = Figure(figsize=(6.8, 4.4))
             draw(figure.subplots())
             for suffix in ("png", "pdf"):
                 with atomic(folder / f"{name}.{suffix}") as scratch:
