@@ -29,6 +29,7 @@ sphinx:
     autodoc_member_order: bysource
     autodoc_typehints: none
     bibtex_reference_style: author_year
+    default_role: py:obj
     html_css_files: [book.css]
     html_show_copyright: false
     html_static_path: [book/_static]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -99,6 +100,9 @@ MISTAKES = {
     "weight": lambda: sq.MeanCVaR(weight=50, tail=0.2),
     "tail": lambda: sq.MeanCVaR(weight=0.5, tail=0),
     "negative price": lambda: sq.GeometricBrownian.fit([20, 21, -3, 19, 22]),
+    "dates": lambda: sq.AR1.fit(pd.Series([3, 1, 4, 1, 5], pd.date_range("2024", periods=5)[::-1])),
+    "overflow": lambda: sq.quantize(sq.GeometricBrownian(24, volatility=43.9), cells=[5]),
+    "step": lambda: sq.quantize(sq.StepProcess(0.0, lambda t, x, u: max(x, 0)), cells=[2]),
     "frontiers": lambda: sq.quantize(PRICE, frontiers=[[25, 15]]),
     "floor": lambda: sq.quantize(PRICE, cells=[5], floor=18),
     "refinement": lambda: sq.refine(sq.quantize(PRICE, cells=[5, 5]), discount=0.96),
@@ -122,6 +126,21 @@ def test_page_quotes_the_message(name, quote, tmp_path, monkeypatch):
     with pytest.raises(KINDS.get(name, sq.ModelError)) as caught:
         MISTAKES[name]()
     assert f"{caught.type.__name__}: {caught.value}".split() == quote.split()
+
+
+@pytest.mark.parametrize(
+    ("words", "cost"),
+    [
+        ("'State'", lambda s, buy: 2 * s.state("other", initial=0.0)),
+        ("Strict inequalities", lambda s, buy: buy if s.markov > 15 else 0),
+        ("truth value of a constraint", lambda s, buy: buy if s.markov >= 15 else 0),
+        ("calling a NumPy function", lambda s, buy: np.exp(s.markov) * buy),
+    ],
+)
+def test_page_quotes_the_errors_of_python_and_cvxpy(words, cost):
+    assert f"`{words}`" in PAGE
+    with pytest.raises(Exception, match=words):
+        solve(shop(cost))
 
 
 def test_advice_about_floors_works():
