@@ -9,12 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from sqlib._checks import Array
-from sqlib.errors import ModelError
+from sqlib.errors import Error, ModelError
 from sqlib.optimization.inputs import Inputs, Slot, lay_out
 from sqlib.optimization.linearity import check_linear, refuse_cone
 from sqlib.optimization.model import Model, Stage
 from sqlib.optimization.program import Entries, Program, varies
 from sqlib.processes.lattice import Lattice
+
+_HINT = (
+    "The stage function raised this at stage {}. A state is used as .before or .after. s.markov "
+    "and a noise have no value yet, so pass a test or a numpy function of them to s.derive."
+)
 
 
 def compile_model(model: Model, lattice: Lattice) -> tuple[Program, ...]:
@@ -24,7 +29,12 @@ def compile_model(model: Model, lattice: Lattice) -> tuple[Program, ...]:
     seen: set[int] = set()
     for t, layer in enumerate(lattice.layers):
         stage = Stage(t, layer.values, shapes)
-        problem = model.stage(stage)
+        try:
+            problem = model.stage(stage)
+        except Exception as error:
+            if not isinstance(error, Error):
+                error.add_note(_HINT.format(t))
+            raise
         check_linear(problem, t)
         declared = {name: state.after.shape for name, state in stage._states.items()}
         shapes = shapes if t else declared

@@ -1,7 +1,7 @@
 """Problem (2), written one stage at a time in cvxpy."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +18,7 @@ from sqlib.optimization.risk import Expectation, MeanCVaR
 # Trial outcomes that reveal the shape and sign of what is derived. A prime, so that it is
 # unlikely to be mistaken for the length of a vector.
 _TRIALS = 211
+_NEUTRAL = Expectation()
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,7 +229,7 @@ class Model:
 
     stage: Callable[[Stage], cp.Problem]
     horizon: int
-    risk: MeanCVaR | Sequence[MeanCVaR] = field(default_factory=Expectation)
+    risk: MeanCVaR | Sequence[MeanCVaR] = _NEUTRAL
     discount: float = 1.0
 
     def __post_init__(self) -> None:

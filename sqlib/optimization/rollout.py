@@ -157,6 +157,8 @@ class Actor:
 
 def _paths(values: object, lattice: Lattice) -> Array:
     paths = _checks.finite(values, "The array of paths")
+    if not paths.ndim:
+        raise ModelError(f"The process is the number {values}. To ask for paths, write paths=.")
     shape = (lattice.horizon + 1, *lattice.layers[0].values.shape[1:])
     check_shape(shape[1:], lattice)
     paths = paths[None] if paths.shape == shape else paths

@@ -115,8 +115,8 @@ def check_model(model: object) -> None:
     """Refuse anything but a `Model`."""
     if not isinstance(model, Model):
         raise ModelError(
-            f"The model is a {type(model).__name__}. Wrap the stage function as "
-            "sq.Model(stage, horizon)."
+            f"The model is of type {type(model).__name__}. Check the order of the arguments, and "
+            "wrap a stage function as sq.Model(stage, horizon)."
         )
 
 

@@ -115,3 +115,8 @@ def test_infeasible_stage_gives_its_place_its_conflict_and_its_lp(chain, tmp_pat
     highs.readModel(str(tmp_path / f"stage.{suffix}"))
     highs.run()
     assert highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+
+
+def test_a_slip_in_the_stage_function_keeps_its_error_and_gets_a_hint():
+    with pytest.raises(TypeError, match="(?s)State.*at stage 0.*before or .after"):
+        sq.solve(sq.Model(lambda s: 2 * s.state("a", 0), 1))

@@ -58,6 +58,8 @@ def test_decide_names_what_is_missing(policy, arguments, message):
 def test_simulation_refuses_too_many_paths(policy, price):
     with pytest.raises(sq.ModelError, match="past the limit"):
         policy.simulate(price, paths=10**9)
+    with pytest.raises(sq.ModelError, match="write paths="):
+        policy.simulate(100)
 
 
 def test_display_shows_the_bound_and_the_decision(policy):
