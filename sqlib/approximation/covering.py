@@ -61,6 +61,7 @@ def checked_cells(cells: Any, dimension: int) -> list[tuple[int, ...]]:
                 f"{name} is {entry!r}, but the process has {dimension} coordinate(s). "
                 "Pass one whole number, or one for each coordinate."
             )
+        along = [int(k) if isinstance(k, float) and k.is_integer() else k for k in along]
         counts.append(tuple(_checks.count(k, name) for k in along))
     return counts
 

@@ -194,6 +194,7 @@ def test_pandas_arguments_and_own_representatives():
         PRICE, frontiers=[pd.Series(f[1:]) for f in approx.frontiers[1:]], floor=[0.5, 0.3]
     )
     assert np.array_equal(again.transitions[1], approx.transitions[1])
+    assert sq.quantize(PRICE, np.full(2, 4.0)).cells == (4, 4)
     own = sq.quantize(NORMAL, [2, 2], representatives=[[-1, 2], [-1, 1]])
     assert own.transitions[1][:, 1] == pytest.approx(stats.norm.cdf([-0.8, 1.6]))
 
