@@ -15,6 +15,7 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from sqlib import _checks
@@ -180,4 +181,6 @@ def _attempt(
             f"A worker has another version of: {', '.join(differing)}. "
             "Install the same packages on every machine, and restart the workers."
         )
-    return i, to_json(trial(instance, **case))
+    # The last digits of a matrix product depend on how many threads share it.
+    with threadpool_limits(1):
+        return i, to_json(trial(instance, **case))
