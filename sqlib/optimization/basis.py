@@ -33,7 +33,9 @@ class Family:
         size = abs(self.matrix)
         b, c = self.rhs @ sides, self.cost @ prices
         slack, reduced = b - self.matrix @ x, c - self.matrix.T @ y
-        row_scale, column_scale = 1 + abs(b) + size @ abs(x), 1 + abs(c) + size.T @ abs(y)
+        # A variable that should be 0 carries the rounding error of the largest one.
+        floor = 1 + 1e-14 / _RESIDUAL * abs(x).max(axis=0)
+        row_scale, column_scale = floor + abs(b) + size @ abs(x), 1 + abs(c) + size.T @ abs(y)
         for row, column, value in zip(*self.random[:2], entries, strict=True):
             slack[row] -= value * x[column]
             reduced[column] -= value * y[row]
@@ -41,7 +43,7 @@ class Family:
             column_scale[column] += abs(value * y[row])
         slack /= row_scale
         reduced /= column_scale
-        scale = 1 + abs(x)
+        scale = floor + abs(x)
         down, up = (x - self.lower[:, None]) / scale, (self.upper[:, None] - x) / scale
         signed = y / (1 + abs(y).max(axis=0, initial=0))
         rows = np.where(

@@ -71,9 +71,10 @@ def solve_extensive(
     tree = Tree.of(model, process, noise_atoms)
     outcomes = tree.outcomes()
     _check_size(outcomes)
-    price = magnitudes(outcomes)[0].price
+    units = magnitudes(outcomes)[0]
+    price, quantity = units.price, units.quantity
     cells = np.zeros(1, dtype=np.intp)
-    passed: Any = cp.Constant(np.append(tree.programs[0].initial, 0.0))
+    passed: Any = cp.Constant(np.append(tree.programs[0].initial / quantity, 0.0))
     constraints: list[cp.Constraint] = []
     levels = []
     for stage in outcomes:
@@ -83,13 +84,13 @@ def solve_extensive(
         cells, nodes, width = stage.cells[outcome], np.arange(len(parent)), len(program.lower)
         x = cp.Variable(len(nodes) * width)
         for bound, sign in ((program.lower, -1), (program.upper, 1)):
-            limits = np.tile(bound, len(nodes))
+            limits = np.tile(bound / quantity, len(nodes))
             held = np.flatnonzero(np.isfinite(limits))
             constraints.append(sign * x[held] <= sign * limits[held])
-        constraints += _rows(program, data, parent, x, passed)
+        constraints += _rows(program, data, parent, x, passed, quantity)
         cost = _per_node(data @ program.cost.T / price, nodes, x.size) @ x
         cost += _per_node(data @ program.carry.T / price, parent, passed.size) @ passed
-        levels.append((x, cost + data @ program.offset / price, parent, chances))
+        levels.append((x, cost + data @ program.offset / price / quantity, parent, chances))
         states = (nodes[:, None] * width + program.outgoing).ravel()
         passed = x[states] if size else x[:1]
 
@@ -109,8 +110,8 @@ def solve_extensive(
     _optimise(problem)
     first = tree.programs[0]
     return ExtensiveSolution(
-        float(first.sense * price * problem.value) + 0.0,
-        by_name(first.decisions, first.readout @ levels[0][0].value),
+        float(first.sense * price * quantity * problem.value) + 0.0,
+        by_name(first.decisions, first.readout @ (quantity * levels[0][0].value)),
     )
 
 
@@ -135,7 +136,9 @@ def _per_node(values: Array, owners: Indices, total: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), places), (len(values), total))
 
 
-def _rows(program: Program, data: Array, parent: Indices, x: Any, passed: Any) -> list[Any]:
+def _rows(
+    program: Program, data: Array, parent: Indices, x: Any, passed: Any, quantity: float
+) -> list[Any]:
     """Return the constraints of all the nodes of one stage."""
     (height, width), nodes = program.matrix.shape, np.arange(len(data))
     if not height:
@@ -153,21 +156,22 @@ def _rows(program: Program, data: Array, parent: Indices, x: Any, passed: Any) -
     own = own + blocks(program.random, nodes, width, x.size)
     coupling = blocks(program.coupling, parent, len(program.outgoing), passed.size)
     rhs, equal = (data @ program.rhs.T).ravel(), np.tile(program.equal, len(data))
-    excess = own @ x + coupling @ passed - rhs
+    excess = own @ x + coupling @ passed - rhs / quantity
     return [excess[np.flatnonzero(equal)] == 0, excess[np.flatnonzero(~equal)] <= 0]
 
 
 def _optimise(problem: cp.Problem) -> None:
     tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-10}
+    # Presolve and tight tolerances can give a false verdict, so only the second try may fail.
     for options in (tight, {"presolve": "off"}):
         try:
             problem.solve(solver=cp.HIGHS, small_matrix_value=1e-12, **options)
-        except cp.SolverError:
+        except (cp.SolverError, ValueError):  # cvxpy cannot unpack HiGHS's status "unknown"
             continue
         if problem.status == cp.OPTIMAL:
             return
-        if problem.status == cp.UNBOUNDED:
-            raise UnboundedError("The extensive form is unbounded. Call sq.solve to learn where.")
+    if problem.status == cp.UNBOUNDED:
+        raise UnboundedError("The extensive form is unbounded. Call sq.solve to learn where.")
     if problem.status == cp.INFEASIBLE:
         raise InfeasibleError("The extensive form is infeasible. Call sq.solve to learn where.")
     raise Error("The extensive form cannot be solved accurately. Change the model's units.")

@@ -101,3 +101,36 @@ def test_the_extensive_form_equals_a_tree_written_out_by_hand():
     for model, chain in problems:
         found = sq.solve_extensive(model, chain).value
         assert found == pytest.approx(written_out(model, chain), rel=1e-7)
+
+
+def warehouses(seed, money=1.0, goods=1.0, stray=False):
+    """Coupled stocks, often at 0. With `stray`, one quantity keeps its size, whatever `goods`."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 5), rng.integers(2, 6)
+    push = rng.normal(size=(n, m)) * (rng.random((n, m)) < 0.7)
+    price, fee = rng.normal(size=m), rng.normal(size=m)
+    mix = 0.9 * np.eye(n) + 0.1 * rng.normal(size=(n, n))
+    law = sq.Discrete(goods * rng.normal(size=(3, n)))
+
+    def stage(s):
+        x, inflow = s.state("x", initial=np.zeros(n)), s.noise("inflow", law) if s.t else 0
+        u, mend = cp.Variable(m, bounds=[0, 2 * goods]), cp.Variable(n)
+        rules = [x.after == mix @ x.before + push @ u + inflow + mend, x.after >= 0]
+        rules += [cp.Variable(bounds=[0, 1]) >= 0.5] * stray
+        cost = s.markov * (price @ u) + fee @ u + 5 * cp.norm1(mend) + 0.1 * cp.sum(x.after)
+        return cp.Problem(cp.Minimize(money * cost), rules)
+
+    return sq.Model(stage, 2, sq.MeanCVaR(0.5, 0.3))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 10])
+@pytest.mark.parametrize("units", [(1e-6, 1e10), (1e9, 1e-6), (1, 1e8, True)])
+def test_extreme_units_give_the_same_optimum(seed, units):
+    price = sq.GeometricBrownian(1, 0.3)
+    approx = sq.quantize(price, cells=[4, 4], atoms=2)
+    truth = units[0] * units[1] * sq.solve_extensive(warehouses(seed), approx).value
+    model = warehouses(seed, *units)
+    assert sq.solve_extensive(model, approx).value == pytest.approx(truth, rel=1e-7)
+    policy = sq.solve(model, approx, progress=False)
+    assert policy.bound == pytest.approx(truth, rel=1e-6)
+    assert np.isfinite(policy.simulate(price, paths=300)["objective"]).all()
