@@ -14,7 +14,7 @@ from sqlib.errors import ModelError
 from sqlib.optimization import noise
 from sqlib.optimization.model import measures
 from sqlib.optimization.policy import Policy
-from sqlib.optimization.risk import worst_case
+from sqlib.optimization.risk import risks
 from sqlib.optimization.rollout import Actor, Position, Source, uniforms
 
 MAX_SCENARIOS = 2**25
@@ -234,8 +234,7 @@ class _Nested:
             children, drawn, chances = self._branch(t + 1, nodes.take(rows), runs[rows])
             passed = solution.outgoing[rows].T.repeat(size, axis=1).T
             later = self._costs(t + 1, children, drawn, passed, runs[rows].repeat(size))
-            later = later.reshape(-1, size)
-            costs[rows] += self.model.discount * (worst_case(risk, later, chances) * later).sum(1)
+            costs[rows] += self.model.discount * risks(risk, later.reshape(-1, size), chances)
         return costs
 
     def run(self) -> Array:

@@ -14,6 +14,7 @@ from sqlib.optimization.basis import TOLERANCE, Family
 
 SMALL = 40, 1000  # rows and columns; past these, HiGHS's sparse updates are faster
 _FLIPS = 24
+_SCOUTS = 128
 _MEMORY = 500_000  # numbers, for the bases that one stage keeps
 
 
@@ -84,6 +85,15 @@ class DualSimplex:
         rows = np.dstack([slopes, np.full(intercepts.shape, -1.0), -intercepts])
         filler = self.cuts[:, :1]
         self.cuts = np.hstack([filler, np.where(np.isfinite(intercepts)[..., None], rows, filler)])
+
+    def split(self, cells: Indices) -> list[Indices]:
+        """Order members by cell, and cut them into batches for `solve`."""
+        parts = [np.argsort(cells, kind="stable")]
+        if len(cells) >= 4 * _SCOUTS and not self._counts.any():
+            # A cold start takes many pivots. A sample pays for them, and leaves its bases.
+            stride = len(cells) // _SCOUTS
+            parts = [parts[0][::stride], np.delete(parts[0], np.s_[::stride])]
+        return [rows for part in parts for rows in np.array_split(part, -(-len(part) // self.step))]
 
     def solve(
         self, cells: Indices, prices: Array, sides: Array

@@ -130,6 +130,14 @@ def worst_case(risk: MeanCVaR, costs: Array, probabilities: Array) -> Array:
     return weights
 
 
+def risks(risk: MeanCVaR, costs: Array, probabilities: Array) -> Array:
+    """Return the risk of each row of `costs`, without checking the input."""
+    if probabilities.ndim == 1 and not np.ptp(probabilities):
+        # With equal chances a weight depends on the rank alone, and a plain sort is faster.
+        return np.sort(costs, axis=-1) @ _reweight(risk, probabilities.copy())[::-1].copy()
+    return np.asarray((worst_case(risk, costs, probabilities) * costs).sum(axis=-1))
+
+
 def _reweight(risk: MeanCVaR, ranked: Array) -> Array:
     """Overwrite probabilities, listed from the worst outcome down, with their weights."""
     room = np.cumsum(ranked, axis=-1)

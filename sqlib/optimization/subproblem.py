@@ -133,8 +133,8 @@ class _Pivoting:
         x, duals = np.empty((count, len(program.lower) + 1)), np.zeros((count, len(sides)))
         self._wait -= 1
         if self._wait < 0:
-            simplex, order = self._current(cuts), np.argsort(cells, kind="stable")
-            for rows in np.array_split(order, -(-count // simplex.step)):
+            simplex = self._current(cuts)
+            for rows in simplex.split(cells):
                 good, found, y, slots = simplex.solve(cells[rows], prices.T[rows], sides.T[rows])
                 rows = rows[good]
                 solved[rows], x[rows], duals[rows, :-1] = True, found, y[:, program.moving]
