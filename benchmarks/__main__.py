@@ -30,7 +30,7 @@ def main() -> int:
     """Print the tables. Fail on a wrong answer, never on a slow one."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=cases.__doc__)
     parser.add_argument("--hydro", type=Path, metavar="FOLDER", help="msppy's hydro-thermal data")
-    parser.add_argument("--rounds", type=int, default=3, help="runs of each side (default 3)")
+    parser.add_argument("--rounds", type=int, default=2, help="turns of each side (default 2)")
     options = parser.parse_args()
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")

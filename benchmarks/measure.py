@@ -4,22 +4,29 @@ import resource
 import sys
 import time
 from pathlib import Path
+from statistics import fmean
 
 from threadpoolctl import threadpool_limits
 
 from benchmarks import cases
 from benchmarks.cases import Work
 
+SPELL = 4  # seconds
+
 
 def race(first: Work, second: Work, rounds: int) -> tuple[list[float], list[float]]:
-    """Run two pieces of work in turn. Return the least processor time and the answer of each."""
-    seconds, answers = [float("inf")] * 2, [0.0] * 2
-    for _ in range(rounds):
-        for i, work in enumerate((first, second)):
-            start = time.process_time()
-            answers[i] = work()
-            seconds[i] = min(seconds[i], time.process_time() - start)
-    return seconds, answers
+    """Run `first` before and after each `second`. Return the mean time and the answer of each.
+
+    A shared machine has fast and slow spells. The least time would favour the shorter work, which
+    can fit inside a fast one, so that work is repeated for some seconds and averaged instead.
+    """
+    seconds, answers = ([], []), [0.0, 0.0]
+    for i in [0, *[1, 0] * rounds]:
+        until = time.process_time() + SPELL
+        while (start := time.process_time()) < until:
+            answers[i] = (first, second)[i]()
+            seconds[i].append(time.process_time() - start)
+    return [fmean(times) for times in seconds], answers
 
 
 def measure(name: str, rounds: int, *arguments: Path) -> tuple[str, bool]:

@@ -1,12 +1,7 @@
 """The policy file: a NumPy ``.npz`` archive of plain arrays, with a JSON header.
 
-Format 1
---------
-``header`` holds the format's name and version, the horizon, ``noise_atoms``, the units, the
-stop reason and gap, and the model's description. ``bounds`` and ``seconds`` hold the history, for
-the problem as a minimisation. Stage t has the lattice's ``t/transition``, ``t/values``,
-``t/cells``, ``t/weights`` and any ``t/frontiers/i``; its ``t/signature``; and, before the last
-stage, the cuts' ``t/points``, ``t/intercepts`` and ``t/slopes``.
+The API reference lists its entries. A change to them needs a new `VERSION`, and `read` must go on
+reading the old ones.
 """
 
 import json
