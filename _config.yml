@@ -1,7 +1,8 @@
 title: Smoothed Quantization
 author: the Smoothed Quantization contributors
 only_build_toc_files: true
-exclude_patterns: [_build, .venv, "**.ipynb_checkpoints"]
+# The setting above overlooks hidden folders, and pytest leaves a README in one.
+exclude_patterns: [_build, ".*", "**/.*"]
 
 execute:
   execute_notebooks: force
