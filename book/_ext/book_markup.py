@@ -1,4 +1,4 @@
-"""A Sphinx extension for the article's numbers, figure captions and links."""
+"""A Sphinx extension for the article's numbers, figure captions, links and outputs."""
 
 import re
 
@@ -55,6 +55,15 @@ def expose_targets(app: Sphinx, doctree: nodes.document) -> None:
             slugs.setdefault(label, (element.line, label, label))
 
 
+def collapse_progress(app: Sphinx, doctree: nodes.document) -> None:
+    """Keep the last state of a training bar: MyST-NB gives each state its own line."""
+    for block in doctree.findall(nodes.literal_block):
+        if "stream" in block["classes"]:
+            text = re.sub(r"(?m)^Training: .*\n(?=Training: )", "", block.astext())
+            block.rawsource = text
+            block[:] = [nodes.Text(text)]
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     """Register the extension."""
     # JupyterLab takes a statement's number from this option.
@@ -64,4 +73,5 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("doctree-read", keep_equation_tags)
     app.connect("doctree-read", mark_captions)
     app.connect("doctree-read", expose_targets)
+    app.connect("doctree-read", collapse_progress)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

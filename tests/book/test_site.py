@@ -118,6 +118,11 @@ def test_chapter_downloads_as_a_notebook_and_has_no_launch_button(chapter):
     assert "launch-buttons" not in html
 
 
+def test_progress_bar_takes_one_line():
+    html = (SITE / "book" / "your-own-problem.html").read_text(encoding="utf-8")
+    assert len(re.findall(r"Training: \d+ iterations", html)) == 1
+
+
 def test_statements_show_the_numbers_of_the_article():
     html = "".join((SITE / f"{name}.html").read_text(encoding="utf-8") for name in PAGES)
     shown = re.findall(r'<div class="proof [^>]*id="([a-z]+-\d+)">.*?number">(.*?) <', html, re.S)
