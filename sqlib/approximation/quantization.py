@@ -104,8 +104,7 @@ def quantize(
     for t, (along, low) in enumerate(zip(counts, floors, strict=True), start=1):
         law = process.law(t)
         margins = []
-        for i, k in enumerate(along):
-            margin = law.marginal(i) if shape else law
+        for i, (k, margin) in enumerate(zip(along, _marginals(law, shape), strict=True)):
             if explicit:
                 cuts = axes(explicit[t - 1])[i]
             else:
@@ -147,11 +146,14 @@ def conditionally(process: Process, t: int, origins: Array, function: Any) -> Ar
     return np.array([np.atleast_1d(function(process.conditional(t, x))) for x in origins])
 
 
+def _marginals(law: Any, shape: tuple[int, ...]) -> list[Any]:
+    return [law.marginal(i) for i in range(shape[0])] if shape else [law]
+
+
 def _check_range(process: Process, horizon: int) -> None:
     """Refuse, before any other work, a process that floating point cannot follow to the end."""
     with np.errstate(all="ignore"):
-        law = process.law(horizon)
-        margins = map(law.marginal, range(len(process.start))) if np.ndim(process.start) else [law]
+        margins = _marginals(process.law(horizon), np.shape(process.start))
         quartiles = [margin.ppf([0.25, 0.75]) for margin in margins]
     if not (np.abs(quartiles) < 1e150).all():
         raise ModelError(

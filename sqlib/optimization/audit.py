@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sqlib.optimization.risk import worst_case
+from sqlib.optimization.risk import risks
 from sqlib.optimization.sddp import Passes, Visit, subproblems
 from sqlib.optimization.tree import unique_rows
 
@@ -54,7 +54,7 @@ def audit(passes: Passes) -> Audit | None:
     for (t, cells, states), reach, chances, cost, child in reversed(levels[1:]):
         values = np.zeros(chances.shape)
         values[chances > 0] = cost + discount * future[child]
-        future = (worst_case(passes.risks[t], values, chances) * values).sum(axis=1)
+        future = risks(passes.risks[t], values, chances)
         model = passes.cuts[t].heights(cells, states)
         off = np.flatnonzero(future - model > 1e-10 * abs(future))
         off = off[np.argsort((model - future)[off] * reach[off].clip(1e-300), kind="stable")]

@@ -50,8 +50,13 @@ def construction(instance: Instance, seed: int, ax: Axes) -> Axes:
     return ax
 
 
-def _values(table: pd.DataFrame, ax: Axes) -> np.ndarray:
+def _pairs(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the rows without "no opt", and a grid over their κ."""
     pairs = table.dropna()
+    return pairs, np.linspace(pairs["kappa"].min(), pairs["kappa"].max(), 100)
+
+
+def _draw_values(pairs: pd.DataFrame, ax: Axes) -> None:
     # Pairs with the same κ stand side by side.
     place = pairs["kappa"] + 0.4 * pairs.groupby("kappa").cumcount()
     style = {"color": _BLUE, "elinewidth": 0.8, "label": "mean ± st. dev. of 20 estimates"}
@@ -64,12 +69,12 @@ def _values(table: pd.DataFrame, ax: Axes) -> np.ndarray:
     ax.set(xlabel=r"cells $k_1, k_2$, placed at $\kappa = k_1 + k_2$")
     ax.set(ylabel=r"$-\rho$ (million EUR)")
     ax.grid(visible=False, axis="x")
-    return np.linspace(pairs["kappa"].min(), pairs["kappa"].max(), 100)
 
 
 def trend(table: pd.DataFrame, ax: Axes) -> Axes:
     """Draw Figure 2: the values of `experiments.table` with random η, and their linear trend."""
-    kappa, pairs = _values(table, ax), table.dropna()
+    pairs, kappa = _pairs(table)
+    _draw_values(pairs, ax)
     line = fits.polynomial(pairs["kappa"], pairs["mean"], 1)["estimate"]
     ax.plot(kappa, polyval(kappa, line.to_numpy()), color=_RED, label=r"$a + b\kappa$")
     ax.legend(loc="lower right", ncols=2)
@@ -79,8 +84,7 @@ def trend(table: pd.DataFrame, ax: Axes) -> Axes:
 
 def times(table: pd.DataFrame, ax: Axes) -> Axes:
     """Draw Figure 3: the training times of `experiments.table`, with a line and a parabola."""
-    pairs = table.dropna()
-    kappa = np.linspace(pairs["kappa"].min(), pairs["kappa"].max(), 100)
+    pairs, kappa = _pairs(table)
     ax.plot(pairs["kappa"], pairs["seconds"], "o", color=_BLUE, label="one training run")
     for degree, color, style, label in ((1, _RED, "-", "line"), (2, _GREY, "--", "parabola")):
         fit = fits.polynomial(pairs["kappa"], pairs["seconds"], degree)["estimate"]
@@ -92,7 +96,8 @@ def times(table: pd.DataFrame, ax: Axes) -> Axes:
 
 def saturation(table: pd.DataFrame, ax: Axes) -> Axes:
     """Draw Figure 4: the values with deterministic η, and the article's exponential curve."""
-    kappa, pairs = _values(table, ax), table.dropna()
+    pairs, kappa = _pairs(table)
+    _draw_values(pairs, ax)
     fit = fits.exponential(pairs["kappa"], pairs["mean"])["estimate"]
     ax.plot(kappa, fits.saturation(kappa, *fit), color=_RED, label=r"$v - a\,e^{b\kappa}$")
     ax.legend(loc="lower right")
